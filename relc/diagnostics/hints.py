@@ -1,0 +1,29 @@
+"""Wording shared by many messages."""
+
+from collections.abc import Iterable
+
+_MOST_LISTED = 8
+_LONGEST_COMPARED = 100
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` is most likely a misspelling of."""
+    from difflib import get_close_matches
+
+    by_folded = {other.casefold(): other for other in known if other != name}
+    matches = get_close_matches(name.casefold()[:_LONGEST_COMPARED], by_folded, n=1, cutoff=0.6)
+    return by_folded[matches[0]] if matches else None
+
+
+def listed(names: Iterable[str], conjunction: str = "and") -> str:
+    """Quoted names as a phrase, cut short when there are many."""
+    quoted = [f"`{name}`" for name in dict.fromkeys(names)]
+    if len(quoted) > _MOST_LISTED:
+        quoted[_MOST_LISTED - 1 :] = [f"{len(quoted) - _MOST_LISTED + 1} more"]
+    if len(quoted) < 2:
+        return "".join(quoted)
+    return f"{', '.join(quoted[:-1])} {conjunction} {quoted[-1]}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

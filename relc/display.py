@@ -1,0 +1,53 @@
+"""Numbers as people read them. A dimension is the power of time: 1 for a duration, -1 for a rate."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+
+_UNITS = (
+    ("years", 31_557_600.0),
+    ("days", 86_400.0),
+    ("h", 3_600.0),
+    ("min", 60.0),
+    ("s", 1.0),
+    ("ms", 1e-3),
+    ("µs", 1e-6),
+    ("ns", 1e-9),
+)
+
+
+def show_number(value: float | Fraction, digits: int = 6) -> str:
+    """Significant digits, except that just below 1 the digits of the shortfall are the ones that count."""
+    if 0.99 < value < 1:
+        places = min(-math.floor(math.log10(max(1 - value, 1e-300))) + digits - 3, 40)
+        if isinstance(value, float):
+            places = min(places, 16)
+        exact = Fraction(repr(float(value))) if isinstance(value, float) else value
+        scaled = min(round(exact * 10**places), 10**places - 1)
+        return f"0.{scaled}".rstrip("0")
+    text = f"{float(value) + 0.0:.{digits}g}"
+    if "e" not in text:
+        return text
+    mantissa, exponent = text.split("e")
+    return f"{Decimal(text):f}" if 0 < int(exponent) < 10 else f"{mantissa}e{int(exponent)}"
+
+
+def fitting_unit(seconds: float) -> tuple[str, float]:
+    """The name and size of the unit in which a duration is easiest to read."""
+    if seconds == 0:
+        return "s", 1.0
+    for name, size in _UNITS:
+        if abs(seconds) >= size * (2 if size > 1 else 1):
+            return name, size
+    return _UNITS[-1]
+
+
+def show(value: float | Fraction, dimension: float | Fraction = 0, digits: int = 6) -> str:
+    """A value with its unit. For numbers, durations and rates the text is valid in a model."""
+    if dimension == 1:
+        name, size = fitting_unit(float(value))
+        return f"{show_number(float(value) / size, digits)} {name}"
+    if dimension == -1:
+        name, size = ("h", 3_600.0) if 0 < abs(value) < 1e-4 else ("s", 1.0)
+        return f"{show_number(float(value) * size, digits)}/{name}"
+    return show_number(value, digits) + (f" s^{float(dimension):g}" if dimension else "")

@@ -1,0 +1,81 @@
+"""Reading and writing files: with the command line, the only place that touches the disk."""
+
+import os
+import stat
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from relc import limits
+from relc.diagnostics import ModelError, Span, error
+
+
+def packaged(name: str) -> Path:
+    """A path below `grammar/` or `templates/`. A wheel holds them in `relc/data`, a checkout at its top."""
+    package = Path(__file__).parent
+    installed = package / "data" / name
+    return installed if installed.exists() else package.parent / name
+
+
+def read_file(path: Path, named_at: Span | None = None) -> bytes:
+    """The bytes of a model or samples file. `named_at` is the place in a model that asks for it."""
+    try:
+        # A pipe is fine from the shell, as in `<(…)`, but one named in a model would wait forever.
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            cause = "it is a directory"
+        elif named_at is not None and not stat.S_ISREG(mode):
+            cause = "it is not a regular file"
+        else:
+            with path.open("rb") as stream:
+                return read_stream(stream, named_at)
+    except (OSError, ValueError) as problem:
+        cause = _cause(problem)
+    raise ModelError(error("unreadable-file", f"cannot read `{path}`: {cause}", named_at))
+
+
+def read_stream(stream: BinaryIO, named_at: Span | None = None) -> bytes:
+    data = stream.read(limits.FILE_BYTES.most + 1)
+    limits.FILE_BYTES.check(len(data), named_at)
+    return data
+
+
+def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write a file whole or not at all."""
+    write_files({Path(path): content})
+
+
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
+    """Write files that belong together. None is replaced until all are safely on the disk."""
+    import secrets
+
+    drafts: dict[Path, Path] = {}
+    path = None
+    try:
+        for path, content in contents.items():
+            data = content.encode() if isinstance(content, str) else content
+            if path.exists() and not path.is_file():
+                path.write_bytes(data)  # A device or a pipe must not be replaced; a directory fails here.
+                continue
+            target = Path(os.path.realpath(path))
+            draft = drafts[target] = target.with_name(f".relc-{secrets.token_hex(6)}.tmp")
+            with draft.open("xb") as stream:
+                stream.write(data)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except (OSError, ValueError) as problem:
+        raise ModelError(error("unwritable-file", f"cannot write `{path}`: {_cause(problem)}")) from None
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _cause(problem: Exception) -> str:
+    text = getattr(problem, "strerror", None) or str(problem)
+    return text[:1].lower() + text[1:]

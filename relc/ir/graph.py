@@ -1,0 +1,305 @@
+"""The graph: what a run does, with every name resolved and every instance expanded.
+
+Nodes are immutable and compare by identity. A service called with the same arguments is one node, so the
+graph has no cycles but many paths, and can be thousands of nodes deep: walk it with `nodes_in`.
+
+An outcome is an index into `Graph.outcomes`: 0 is `ok`, and failure types follow in rising severity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from relc.diagnostics import Span
+from relc.ir.expressions import Chances, Expr, Param, parts_first
+from relc.ir.laws import CountLaw, Law, TimeLaw
+
+OK = 0
+END = -1
+"""As a route's target: finish with `ok`."""
+LEAVE = -2
+"""As a route's target: finish with the part's real outcome."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Site:
+    """A step, `raise` or `vote` of one instance. It is one object whatever the arguments and the scenario,
+    so this is what a `persistent` failure breaks. Two steps of one service may have the same name."""
+
+    name: str
+    """`api.get.parse` for a step; `api.get.raise@12` and `api.get.vote@14` carry their line."""
+    service: str
+    """`api.get`, or the name of a scenario."""
+    instance: str | None
+    span: Span
+
+    def belongs_to(self, subject: str) -> bool:
+        """Whether `blame(subject)` counts failures that begin here. A composite counts its inner instances."""
+        if subject in (self.name, self.service):
+            return True
+        return self.instance is not None and f"{self.instance}.".startswith(f"{subject}.")
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Resource:
+    """A scenario's `with` can change the numbers, so two scenarios may have two objects of one name."""
+
+    name: str
+    parent: Resource | None
+    mttf: Expr | None
+    down_at_start: Expr | None
+    """The probability, from `mttr` or `availability`."""
+    loss: Expr | None
+    speed: Expr
+    """With the parents' speeds multiplied in."""
+    outcome: int
+    span: Span
+
+    @property
+    def can_break(self) -> bool:
+        return self.mttf is not None or self.down_at_start is not None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Growth:
+    """One `growth` clause of one instance. Its clock counts the steps' time at speed 1."""
+
+    instance: str
+    outcome: int
+    model: str
+    parameters: tuple[Expr, ...]
+    """In the order of `syntax.words.GROWTH_MODELS`."""
+    tested: Param
+    """The clock at the start. It is this clause's own parameter, so it can be overridden for one instance."""
+    rate: Expr
+    """m'(tested). It may be infinite, which only a campaign allows; evaluating it then raises."""
+    span: Span
+
+
+class Hazard(NamedTuple):
+    """One way in which a step fails."""
+
+    outcome: int
+    value: Expr
+    persistent: bool
+    growth: Growth | None = None
+    """The model that this rate comes from; `value` is then its `rate`."""
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Step:
+    site: Site
+    time: TimeLaw | None
+    speed: Expr
+    """`time` and `rates` are as written: the time is to be divided by this, and the rates multiplied."""
+    rates: tuple[Hazard, ...]
+    """They race each other and the step's time. Empty if there is no time."""
+    faults: tuple[Hazard, ...]
+    """Probabilities. If no rate struck, at most one of them happens at the step's end."""
+    span: Span
+
+    @property
+    def fault_chances(self) -> Chances:
+        """One for each of `faults`, and the rest for `ok`."""
+        return Chances(tuple([fault.value for fault in self.faults]), has_rest=True)
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Raise:
+    site: Site
+    outcome: int
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Sequence:
+    """May be empty."""
+
+    items: tuple[Node, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Choice:
+    """`if` and `branch`: one arm for each of the chances, the rest included."""
+
+    chances: Chances
+    arms: tuple[Node, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Loop:
+    rounds: CountLaw
+    body: Node
+    span: Span
+
+
+class Route(NamedTuple):
+    """Where a part goes after any of `outcomes`: one target for each of the chances, the rest included.
+    A target is the index of a part, `END` or `LEAVE`, and may occur twice."""
+
+    outcomes: tuple[int, ...]
+    chances: Chances
+    targets: tuple[int, ...]
+
+
+class Part(NamedTuple):
+    name: str
+    body: Node
+    routes: tuple[Route, ...]
+    """No outcome is in two of them. One that is in none leaves, `ok` too."""
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Flow:
+    """`flow`, and `try` with its detection folded into the routes. It starts in the first part.
+    Parts that no run reaches may form a closed cycle; those that a run can reach do not."""
+
+    keyword: str
+    parts: tuple[Part, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Retry:
+    """The attempt's targets are 0, to run it again, and `LEAVE`. The last attempt leaves whatever happens."""
+
+    attempt: Part
+    retries: Expr
+    """A whole number, 0 or more."""
+    delay: TimeLaw | None
+    backoff: Expr
+    """Retry k, counted from 0, waits a fresh draw of `delay` times backoff^k. Speed does not apply."""
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Parallel:
+    """May have no branches."""
+
+    branches: tuple[Node, ...]
+    span: Span
+
+
+class Version(NamedTuple):
+    body: Node
+    incomplete: tuple[tuple[int, Expr], ...]
+    """For each failure type the chance of no output, with the defaults filled in; 0 for the others."""
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Vote:
+    site: Site
+    versions: tuple[Version, ...]
+    majority: Expr
+    tolerate: Expr
+    agree: tuple[tuple[int, Expr], ...]
+    """For a number of wrong outputs the chance that they agree; 1 for the other numbers."""
+    detected: int
+    undetected: int
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Use:
+    """A use of this one resource. The uses of its parents are nodes of their own around it."""
+
+    resource: Resource
+    body: Node
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Service:
+    """A service of an instance with one set of arguments, or a scenario. A reference to it is a call."""
+
+    name: str
+    instance: str | None
+    arguments: tuple[tuple[str, Expr | Law], ...]
+    """Only for display: the body has them substituted."""
+    body: Node
+    span: Span
+
+
+Node = Step | Raise | Sequence | Choice | Loop | Flow | Retry | Parallel | Vote | Use | Service
+
+
+class Wire(NamedTuple):
+    port: str
+    target: str
+    links: tuple[str, ...]
+
+
+class Instance(NamedTuple):
+    """The architecture as it was drawn, for diagrams and rankings. Engines need only the nodes."""
+
+    name: str
+    """An inner instance has its composite's name before a dot."""
+    component: str
+    host: str | None
+    wires: tuple[Wire, ...]
+    span: Span
+
+
+class Team(NamedTuple):
+    name: str
+    instances: tuple[str, ...]
+    """With composites expanded. No instance is in two teams."""
+    rate: Expr
+    span: Span
+
+
+class Campaign(NamedTuple):
+    name: str
+    duration: Expr
+    teams: tuple[Team, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    outcomes: tuple[str, ...]
+    scenarios: tuple[Service, ...]
+    weights: Chances
+    """One for each scenario."""
+    instances: tuple[Instance, ...]
+    resources: tuple[Resource, ...]
+    """Every declared one, used or not, as the first scenario sees it; parents first."""
+    growths: tuple[Growth, ...]
+    """Of every instance that has one, called or not. One that a scenario's `with` changes is here twice."""
+    campaigns: tuple[Campaign, ...]
+
+    @cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every node once, after its children."""
+        return tuple(nodes_in(self.scenarios))
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Step() | Raise():
+            return ()
+        case Service() | Use() | Loop():
+            return (node.body,)
+        case Sequence():
+            return node.items
+        case Choice():
+            return node.arms
+        case Flow():
+            return tuple([part.body for part in node.parts])
+        case Retry():
+            return (node.attempt.body,)
+        case Parallel():
+            return node.branches
+        case Vote():
+            return tuple([version.body for version in node.versions])
+
+
+def nodes_in(roots: Iterable[Node]) -> Iterator[Node]:
+    """Every node below `roots` once, after its children."""
+    return parts_first(roots, children)

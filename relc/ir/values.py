@@ -1,0 +1,131 @@
+"""The numbers of expressions, as exact fractions, so that `1 - 0.999999999999` is 1e-12."""
+
+import decimal
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+
+from relc import limits
+from relc.diagnostics import ModelError, Span, error
+from relc.display import show_number
+from relc.ir.expressions import Apply, Chances, Const, Expr, Literal, Param, operands_of, parts_first
+
+_DIGITS = decimal.Context(prec=60, Emin=-5000, Emax=5000, traps=[decimal.Overflow])
+_MOST_BITS = 20_000
+"""A fraction that grows past this is rounded to 60 digits; otherwise a few squarings would fill the memory."""
+_LARGEST = int(limits.LARGEST_NUMBER) * 2
+
+_PLAIN: dict[str, Callable[..., Fraction | int]] = {
+    "-": operator.sub, "*": operator.mul, "neg": operator.neg,
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
+    "==": operator.eq, "!=": operator.ne,
+    "min": min, "max": max, "floor": math.floor, "ceil": math.ceil,
+}  # fmt: skip
+
+
+class Values:
+    """Evaluates expressions, each once. `overrides` replaces the value of any of them."""
+
+    def __init__(self, overrides: Mapping[Expr, Fraction] | None = None) -> None:
+        self.overrides = dict(overrides or {})
+        self._known = dict(self.overrides)
+
+    def __call__(self, expr: Expr) -> Fraction:
+        known = self._known
+        if expr in known:
+            return known[expr]
+        if isinstance(expr, (Const, Literal)):
+            return expr.value
+        for part in parts_first([expr], operands_of, known):
+            if isinstance(part, Apply):
+                known[part] = calculate(part.operator, [known[item] for item in part.operands], part.span)
+            elif isinstance(part, Param):
+                known[part] = known[part.definition]
+            else:
+                assert isinstance(part, (Const, Literal)), "a measure has a value only as an override"
+                known[part] = part.value
+        return known[expr]
+
+    def chances(self, chances: Chances) -> tuple[Fraction, ...]:
+        """One probability for each alternative, the rest last. They sum to exactly 1."""
+        given = [self(expr) for expr in chances.given]
+        total = total_of(given)
+        if chances.has_rest and total <= 1:
+            return (*given, 1 - total)
+        if total != 1:
+            given = [chance / total for chance in given]
+        return (*given, Fraction(0)) if chances.has_rest else tuple(given)
+
+    def overriding(self, overrides: Mapping[Expr, Fraction]) -> "Values":
+        return Values({**self.overrides, **overrides})
+
+
+def total_of(numbers: Sequence[Fraction]) -> Fraction:
+    """`sum`, with one reduction to lowest terms instead of one for each term."""
+    if len(numbers) == 1:
+        return numbers[0]
+    common = math.lcm(*[number.denominator for number in numbers])
+    return Fraction(sum([number.numerator * (common // number.denominator) for number in numbers]), common)
+
+
+def calculate(operator: str, operands: Sequence[Fraction], span: Span | None) -> Fraction:
+    """Apply an operator. What no fraction can hold is good to 60 digits."""
+    try:
+        result = _calculate(operator, operands)
+        if result.denominator.bit_length() > _MOST_BITS:
+            result = Fraction(_decimal(result))
+        if abs(result.numerator) <= _LARGEST * result.denominator:
+            return result
+    except (decimal.Overflow, OverflowError):
+        pass
+    except ZeroDivisionError:
+        raise ModelError(error("arithmetic", "this divides by zero", span)) from None
+    except ValueError as problem:
+        raise ModelError(error("arithmetic", str(problem), span)) from None
+    raise ModelError(error("number-range", "this value is too large", span, "no value may exceed 1e300"))
+
+
+def _calculate(operator: str, operands: Sequence[Fraction]) -> Fraction:
+    first = operands[0]
+    match operator:
+        case "+":
+            return total_of(operands)
+        case "/":
+            return first / operands[1]
+        case "^":
+            return _power(first, operands[1])
+        case "sqrt":
+            return _power(first, Fraction(1, 2))
+        case "exp" if abs(first) < 1e-25:  # The series keeps the digits that `1 - exp(-x)` needs.
+            return 1 + first + first * first / 2
+        case "exp":
+            return Fraction(_DIGITS.exp(_decimal(first)))
+        case "log" if first <= 0:
+            raise ValueError(f"{show_number(first)} has no logarithm")
+        case "log" if abs(first - 1) < 1e-25:
+            return (first - 1) - (first - 1) ** 2 / 2
+        case "log":
+            return Fraction(_DIGITS.ln(_decimal(first)))
+    return Fraction(_PLAIN[operator](*operands))
+
+
+def _power(base: Fraction, exponent: Fraction) -> Fraction:
+    size = max(base.numerator.bit_length(), base.denominator.bit_length())
+    if exponent.denominator == 1 and size * abs(exponent.numerator) <= _MOST_BITS:
+        return Fraction(base**exponent.numerator)
+    if base < 0 and exponent.denominator != 1:
+        raise ValueError(f"{show_number(base)} is negative, so it has no root or fractional power")
+    if base == 0:
+        return Fraction(0) if exponent > 0 else 1 / base
+    size_only = _calculate("exp", [_calculate("log", [abs(base)]) * exponent])
+    # `sqrt(9)` must be 3 and not 2.99…, or `floor` and the test for whole numbers would go wrong.
+    root = size_only.limit_denominator(10**20)
+    if exponent.denominator < 100 and abs(exponent) < 100 and size < 200:
+        exact = root**exponent.denominator == abs(base) ** exponent.numerator
+        size_only = root if exact else size_only
+    return -size_only if base < 0 and exponent.numerator % 2 else size_only
+
+
+def _decimal(number: Fraction) -> decimal.Decimal:
+    return _DIGITS.divide(decimal.Decimal(number.numerator), decimal.Decimal(number.denominator))

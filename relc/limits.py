@@ -1,0 +1,52 @@
+"""Every limit on input, in one place. Each lies well above real use; past one, relc refuses at once."""
+
+from typing import NamedTuple
+
+from relc.diagnostics import LimitError, Span, error
+
+
+class Limit(NamedTuple):
+    most: int
+    what: str
+    advice: str
+
+    def check(self, amount: float, span: Span | None = None) -> None:
+        if amount > self.most:
+            raise self.passed(span)
+
+    def passed(self, span: Span | None = None, estimate: float | None = None) -> LimitError:
+        """The refusal. `estimate` says how large the input is, where that is known."""
+        message = f"more than {self.most:,} {self.what}"
+        if estimate is not None:
+            message += f" (about {estimate:.3g})"
+        return LimitError(error("limit", message, span, self.advice))
+
+
+FILE_BYTES = Limit(16_000_000, "bytes in one model or samples file", "is this the file that you meant?")
+NESTING = Limit(100, "levels of nesting", "move the inner part into a service or a parameter")
+IMPORTS = Limit(1_000, "imported files", "merge some of them")
+FAILURE_TYPES = Limit(1_000, "failure types", "merge the types that are handled alike")
+INSTANCES = Limit(100_000, "instances, with composites expanded", "model identical replicas with a `loop`")
+SERVICE_ARGUMENTS = Limit(
+    20_000,
+    "distinct sets of arguments for services, beyond one each",
+    "a service is analysed once for each set of arguments; pass fewer different values",
+)
+GRAPH_NODES = Limit(
+    1_000_000, "statements, with instances expanded", "model identical replicas with a `loop`"
+)
+VOTE_VERSIONS = Limit(100, "versions in one vote", "use fewer versions")
+
+BACKOFF_RETRIES = Limit(10_000, "timed retries with a backoff", "lower the count, or drop `backoff`")
+NATIVE_FLOW_WORK = Limit(2_000_000_000, "operations to solve one flow for this measure", "try `--engine sim`")
+
+CHAIN_STATES = Limit(
+    5_000_000, "states in the Markov chain", "the native engine needs no chain: `--engine native`"
+)
+RUN_STEPS = Limit(
+    100_000_000, "steps in one simulated run", "the native engine takes long runs: `--engine native`"
+)
+SWEEP_POINTS = Limit(5_000_000, "points or samples in one study", "use fewer points")
+
+LARGEST_NUMBER = 1e300
+"""No value may be larger, and no literal but 0 smaller than its inverse."""

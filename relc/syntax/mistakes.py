@@ -1,0 +1,109 @@
+"""Turning "the grammar expected these tokens here" into a message about what the writer meant."""
+
+import re
+
+from relc.diagnostics import Diagnostic, Source, Span, error, listed, nearest
+from relc.syntax.words import DECLARATIONS, UNITS
+
+_TOKEN = re.compile(r"\.?\d[\w.]*|\w+|->|[<>=!]=|\S")
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+")
+_NUMBER_THEN_WORD = re.compile(r"[\d._]+(?:[eE][+-]?\d+)?[ \t]*([^\W\d]+)")
+_UNIT_WORDS = {
+    "sec": "s", "secs": "s", "second": "s", "seconds": "s", "m": "min", "mins": "min", "minute": "min",
+    "minutes": "min", "hr": "h", "hrs": "h", "hour": "h", "hours": "h", "d": "days", "y": "years",
+    "yr": "years", "msec": "ms", "millis": "ms", "milliseconds": "ms",
+}  # fmt: skip
+_TOKEN_RULES = {"NAME": "a name", "QUOTED": "a quoted file name"}
+_CLOSING = ("}", ")", "]")
+
+
+def explain(source: Source, code: str, shift: int, offset: int, expected: list[str]) -> Diagnostic:
+    """The diagnostic for a mismatch at `offset` in `code`, which starts at `shift` in the source."""
+
+    def span(start: int, end: int) -> Span:
+        size = len(source.text)
+        return Span(source, min(max(start + shift, 0), size), min(max(end + shift, 0), size))
+
+    nearby = max(code.rfind("\n", 0, offset) + 1, offset - 100)
+    for comma in _DECIMAL_COMMA.finditer(code, nearby, offset + 100):
+        if comma.start() < offset <= comma.end() + 1:
+            fixed = comma.group().replace(",", ".")
+            grouped = f", or `{fixed.replace('.', '_')}` for thousands" if fixed[-4:-3] == "." else ""
+            hint = f"write `{fixed}`{grouped}"
+            return error("decimal-comma", "a number has a comma in it", span(*comma.span()), hint, (), fixed)
+
+    token = _TOKEN.search(code, offset)
+    end_of_last = len(code[:offset].rstrip())
+    if token is None:
+        return error(
+            "syntax", f"expected {_wanted(expected)}, but nothing follows", span(end_of_last, end_of_last)
+        )
+
+    for number in _NUMBER_THEN_WORD.finditer(code, nearby, offset + 100):
+        word = number.group(1)
+        unit = _UNIT_WORDS.get(word.lower()) or (word.lower() if word.lower() in UNITS else None)
+        if number.start() <= offset < number.end() and unit and unit != word:
+            return error(
+                "syntax", f"`{word}` is not a unit", span(*number.span(1)), f"write `{unit}`", (), unit
+            )
+
+    found = token.group()
+    keywords = [word for word in expected if word.isalpha() and word.islower()]
+    guess = nearest(found, keywords) if found.isidentifier() and found not in UNITS else None
+    hint = (
+        f"did you mean `{guess}`?"
+        if guess
+        else _advice(found, code[max(0, end_of_last - 20) : end_of_last], expected)
+    )
+    shown = found if len(found) < 40 else f"{found[:40]}…"
+    return error(
+        "syntax", f"expected {_wanted(expected)}, found `{shown}`", span(*token.span()), hint, (), guess
+    )
+
+
+def _wanted(expected: list[str]) -> str:
+    if "NUMBER_WITH_UNIT" in expected and "else" not in expected:
+        return "a value"
+    for sign, phrase in (
+        ("component", "a declaration"),
+        ("service", "`service`, `requires`, `param`, `instance`, `growth` or `}`"),
+        ("step", "a statement or `}`"),
+        ("NUMBER_WITH_UNIT", "a probability, `else` or `}`"),
+        ("NAME", "a name"),
+    ):
+        if sign in expected:
+            return phrase
+    # What could merely continue the last value or name is no help.
+    noise = {"OPERATOR", "MINUS", "EOF", *((".", "(") if "OPERATOR" in expected else ())}
+    signs = [word for word in expected if word not in noise]
+    return _TOKEN_RULES[signs[0]] if signs and signs[0] in _TOKEN_RULES else listed(signs, "or")
+
+
+def _advice(found: str, before: str, expected: list[str]) -> str | None:
+    if found in UNITS:
+        return f"a unit follows a number on the same line; after anything else, write `* 1 {found}`"
+    if re.search(r"\bstep\s+(takes|fails)$", before):
+        return "a step needs a name: `step work takes 5 ms`"
+    if found == "=" and ":" in expected:
+        return "write `:` here"
+    if found in (":", "==") and "=" in expected:
+        return "write `=` here"
+    if found in ("=", ":") and re.search(r"\b(mttf|mttr|availability|loss|speed|takes|raises)$", before):
+        return f"write the value without `{found}`"
+    if found == "," and "}" in expected:
+        return "remove the comma: spaces or line breaks separate these"
+    if found == "'":
+        return 'a file name stands in double quotes: "name"'
+    if found[0].isdigit() and "NUMBER_WITH_UNIT" in expected:
+        return f"a number looks like `0.25`, `1e-9` or `4_000`, and its unit is {listed(['ms', 's', 'min', 'h'], 'or')}"
+    if "->" in expected:
+        return "say what comes next, such as `-> end`" if "{" in expected or found in ("state", "}") else None
+    if found in DECLARATIONS and "}" in expected:
+        return f"`{found}` cannot stand here; is a `}}` missing before it?"
+    if "catch" in expected and "step" not in expected:
+        return "a `try` needs at least one `catch`"
+    if "component" in expected and found not in _CLOSING:
+        return "a declaration starts with " + ", ".join(f"`{word}`" for word in DECLARATIONS)
+    if "step" in expected and found.isidentifier():
+        return f"to call a service, write `call {found}…`"
+    return None

@@ -1,0 +1,159 @@
+"""The pass before parsing: blank out comments, and catch habits from other languages and stray brackets.
+
+Blanking keeps every offset, so positions in the result are positions in the source.
+"""
+
+import re
+import unicodedata
+
+from relc import limits
+from relc.diagnostics import Label, Reporter, Source, Span
+from relc.syntax.words import DECLARATIONS
+
+_SPECIAL = re.compile(
+    r"""(?P<string>"(?:[^"\\\n]|\\.)*")|(?P<comment>//[^\n]*|/\*[\s\S]*?\*/)|(?P<open>/\*[\s\S]*|"[^\n]*)"""
+    r"""|(?P<hash>\#[^\n]*)|(?P<semicolon>;)|(?P<odd>[^\n\t -~])"""
+)
+_BRACKETS = re.compile(r""""(?:[^"\\\n]|\\.)*"|[(){}\[\]]""")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_TOP_LEVEL = re.compile(rf"^(?:{'|'.join(DECLARATIONS)})\b", re.MULTILINE)
+_LOOKALIKES = {
+    "“": '"', "”": '"', "„": '"', "−": "-", "–": "-", "—": "-", "×": "*", "·": "*", "÷": "/",
+    "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "：": ":", "，": ",", "％": "%",
+}  # fmt: skip
+_JOINERS = "\u200c\u200d"
+
+
+def blank(text: str) -> str:
+    """Spaces in place of everything but line breaks."""
+    return "\n".join(" " * len(line) for line in text.split("\n"))
+
+
+def clean_code(source: Source, reporter: Reporter) -> str:
+    """The source's text with comments, unusual spaces and reported mistakes blanked out."""
+
+    def replace(match: re.Match[str]) -> str:
+        text, span = match.group(), Span(source, match.start(), match.end())
+        match match.lastgroup:
+            case "string":
+                return text
+            case "open" if text[0] == '"':
+                reporter.error(
+                    "unclosed", "this string never ends", span, 'close it with `"` on the same line'
+                )
+            case "open":
+                reporter.error("unclosed", "this comment never ends", span.first(2), "close it with `*/`")
+            case "hash":
+                hint = "a comment starts with `//`"
+                reporter.error("hash-comment", "`#` starts no comment", span.first(1), hint, replacement="//")
+            case "semicolon":
+                hint = "remove it: statements need no separator"
+                reporter.error("semicolon", "the language has no semicolons", span, hint, replacement="")
+            case "odd":
+                return _odd_character(span, reporter)
+        return blank(text)
+
+    return _SPECIAL.sub(replace, source.text)
+
+
+def _odd_character(span: Span, reporter: Reporter) -> str:
+    char = span.text
+    category = unicodedata.category(char)
+    if category[0] in "LM" or category in ("Nd", "Nl"):
+        return char
+    if char in _JOINERS:  # Part of the spelling in some scripts, and pasted dirt anywhere else.
+        before = span.source.text[span.start - 1 : span.start]
+        return char if not before.isascii() and unicodedata.category(before)[0] in "LM" else " "
+    if char.isspace() or category == "Cf" or char == "\x1a":  # The last is DOS's end-of-file mark.
+        return " "
+    meant = _LOOKALIKES.get(char)
+    name = unicodedata.name(char, "a control character").lower()
+    hint = f"write `{meant}`" if meant else "remove it"
+    message = f"the character U+{ord(char):04X} ({name}) has no meaning here"
+    reporter.error("bad-character", message, span, hint, replacement=meant)
+    return meant[0] if meant else " "
+
+
+def bracket_pairs(code: str) -> tuple[list[tuple[int, int]], list[int]]:
+    """The offsets of matching brackets, inner ones first, and of those that have no partner."""
+    pairs, strays = [], []
+    opened: list[int] = []
+    for match in _BRACKETS.finditer(code):
+        char, offset = match.group(), match.start()
+        if char in _CLOSERS:
+            opened.append(offset)
+        elif len(char) == 1:
+            while char == "}" and opened and code[opened[-1]] != "{":
+                strays.append(opened.pop())
+            if opened and _CLOSERS[code[opened[-1]]] == char:
+                pairs.append((opened.pop(), offset))
+            else:
+                strays.append(offset)
+    return pairs, sorted(strays + opened)
+
+
+def check_nesting(source: Source, code: str) -> None:
+    depth = 0
+    for match in _BRACKETS.finditer(code):
+        char = match.group()
+        if char in _CLOSERS:
+            depth += 1
+            if depth > limits.NESTING.most:
+                raise limits.NESTING.passed(Span(source, match.start(), match.end()))
+        elif len(char) == 1 and depth:
+            depth -= 1
+
+
+def split_declarations(code: str) -> list[tuple[int, int]]:
+    """Ranges of `code` that can be parsed alone, so that one mistake does not hide the next."""
+    pairs, strays = bracket_pairs(code)
+    unbalanced = any(code[offset] == "{" for offset in strays)
+    inside = iter(sorted(pair for pair in pairs if code[pair[0]] == "{"))
+    starts, reach, upcoming = [0], -1, next(inside, None)
+    for match in _TOP_LEVEL.finditer(code):
+        while upcoming is not None and upcoming[0] < match.start():
+            reach, upcoming = max(reach, upcoming[1]), next(inside, None)
+        # With a brace missing the pairs mislead, and only the layout is left to go by.
+        if match.start() > max(reach, 0) or (unbalanced and match.group() not in ("param", "instance")):
+            starts.append(match.start())
+    return list(zip(starts, [*starts[1:], len(code)], strict=True))
+
+
+def balance_brackets(source: Source, code: str, start: int, reporter: Reporter) -> str:
+    """Report the stray brackets of the declaration `code` at `start`, and return it with braces that match."""
+    pairs, strays = bracket_pairs(code)
+    for offset in strays:
+        char = code[offset]
+        if char not in _CLOSERS:
+            span = Span(source, start + offset, start + offset + 1)
+            hint = "remove it, or add the bracket that it should close"
+            reporter.error("unopened", f"this `{char}` closes nothing", span, hint)
+            code = f"{code[:offset]} {code[offset + 1 :]}"
+            continue
+        culprit, end = _unclosed_brace(code, offset, pairs) if char == "{" else (offset, None)
+        span = Span(source, start + culprit, start + culprit + 1)
+        labels = []
+        if end is not None:
+            labels = [Label(Span(source, start + end, start + end + 1), "its block seems to end before this")]
+        reporter.error(
+            "unclosed", f"this `{char}` is never closed", span, f"add a `{_CLOSERS[char]}`", labels
+        )
+        if char == "{" and end is not None and code[end - 1] in " \n":
+            code = f"{code[: end - 1]}}}{code[end:]}"
+        elif char == "{":
+            code += "}"
+    return code
+
+
+def _unclosed_brace(code: str, outermost: int, pairs: list[tuple[int, int]]) -> tuple[int, int | None]:
+    """Guess from the indentation which brace lost its partner, and where its block ends."""
+
+    def indent(offset: int) -> int:
+        line = code[code.rfind("\n", 0, offset) + 1 : offset + 1]
+        return len(line) - len(line.lstrip())
+
+    for opening, closing in pairs:
+        if opening > outermost and code[opening] == "{" and indent(closing) < indent(opening):
+            outdented = re.compile(rf"\n[ \t]{{0,{indent(opening)}}}(?=\S)").search(code, opening)
+            return opening, outdented.end() if outdented else None
+    return outermost, None
