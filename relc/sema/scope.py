@@ -1,0 +1,218 @@
+"""The names in expressions: arguments, parameters, units, functions, failure types and measures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from relc.diagnostics import Label, Reporter, Span, listed, plural
+from relc.sema.program import Component, Namespace, Program, Reference
+from relc.syntax import tree
+from relc.syntax.words import DISTRIBUTIONS, FUNCTIONS, MEASURES, RESOURCE_DOWN, STATISTICS, TRUTHS, UNITS
+
+_RESOURCE_MEASURES = ("usage", "used", "busy", "survival")
+
+
+@dataclass
+class Scope:
+    """A place in a program, and what can be named there."""
+
+    program: Program
+    reporter: Reporter
+    instances: Mapping[str, tree.Instance]
+    """The component's inner instances, or the file's."""
+    component: Component | None = None
+    arguments: Namespace[tree.Name] | None = None
+    in_query: bool = False
+
+    def refer(self, use: tree.Name, definition: tree.Name) -> None:
+        self.program.references.append(Reference(use.span, definition))
+
+    def failure(self, name: tree.Name, or_ok: bool = False) -> None:
+        if name.text in self.program.failures:
+            self.refer(name, self.program.failures[name.text])
+        elif name.text == "ok" and not or_ok:
+            self.reporter.error("wrong-kind", "expected a failure type, but `ok` is none", name.span)
+        elif name.text not in ("ok", RESOURCE_DOWN):
+            hint = f"declare it with `failure {name.text}`"
+            self.reporter.unknown("failure type", name.text, name.span, self.program.outcomes[1:], hint)
+
+    def once(self, names: Iterable[tuple[object, Span]], what: str) -> None:
+        """Report each key that is given again. `what` has a `{}` for the text."""
+        seen: dict[object, Span] = {}
+        for key, span in names:
+            if seen.setdefault(key, span) is not span:
+                label = Label(seen[key], "it is first given here")
+                self.reporter.error(
+                    "duplicate", f"{what.format(span.text)} is given twice", span, None, [label]
+                )
+
+    def value(self, value: tree.Value | None) -> None:
+        self.expressions(*(value.expressions if value else ()))
+
+    def expressions(self, *expressions: tree.Expression | None) -> None:
+        for expression in expressions:
+            match expression:
+                case tree.Number():
+                    pass
+                case tree.Path():
+                    self._name(expression)
+                case tree.Operation():
+                    self.expressions(*expression.operands)
+                case tree.Negation():
+                    self.expressions(expression.operand)
+                case tree.Table():
+                    self.expressions(*(part for entry in expression.entries for part in entry))
+                case tree.Apply():
+                    self._application(expression)
+
+    def parameter(self, path: tree.Path) -> bool:
+        """Check the address of a parameter, as `--set` and variants write it."""
+        first, last = path.names[0], path.names[-1]
+        if len(path.names) == 1:
+            owners = (
+                f"{name}.{first.text}" for name in self.instances if first.text in self._params_of(name)
+            )
+            owned = listed(owners, "or") if first.text not in self.program.params else None
+            hint = f"a component's parameter is addressed by its instance: {owned}" if owned else None
+            return self.program.find(self.program.params, first, self.reporter, hint) is not None
+        if self.component is None and len(path.names) == 2 and first.text in self.program.scenarios:
+            self.refer(first, self.program.scenarios[first.text].name)
+            return self.program.find(self.program.params, last, self.reporter) is not None
+        component = self.instance(path.names[:-1])
+        return component is not None and self.program.find(component.params, last, self.reporter) is not None
+
+    def instance(self, names: Iterable[tree.Name]) -> Component | None:
+        """The component of the instance that these names lead to, through composites."""
+        instances, component = self.instances, None
+        for name in names:
+            if name.text not in instances:
+                self.reporter.unknown("instance", name.text, name.span, instances)
+                return None
+            self.refer(name, instances[name.text].name)
+            component = self.program.components.get(instances[name.text].component.text)
+            if component is None:
+                return None
+            instances = component.instances
+        return component
+
+    def _params_of(self, instance: str) -> Mapping[str, tree.Param]:
+        component = self.program.components.get(self.instances[instance].component.text)
+        return component.params if component else {}
+
+    def _name(self, path: tree.Path) -> None:
+        if len(path.names) > 1:
+            self.parameter(path)
+            return
+        name = path.names[0]
+        spaces = (self.arguments, self.component.params if self.component else None, self.program.params)
+        for space in spaces:
+            if space and name.text in space:
+                self.refer(name, space.definition(name.text))
+                return
+        if name.text in UNITS or name.text in TRUTHS or (self.in_query and name.text in MEASURES):
+            return
+        known = [other for space in spaces for other in space or ()]
+        if self.in_query:
+            self.reporter.unknown("measure or parameter", name.text, name.span, [*MEASURES, *known])
+        elif name.text in (*FUNCTIONS, *DISTRIBUTIONS):
+            self.reporter.error("arguments", f"`{name.text}` needs arguments in parentheses", name.span)
+        else:
+            hint = f"declare it with `param {name.text} = …`"
+            self.reporter.unknown("parameter", name.text, name.span, known, hint)
+
+    def _application(self, application: tree.Apply) -> None:
+        name, count = application.function.text, len(application.arguments)
+        if self.in_query and name in MEASURES:
+            self._measure(application)
+            return
+        known = [*FUNCTIONS, *((*STATISTICS, *MEASURES) if self.in_query else DISTRIBUTIONS)]
+        if name in known:
+            wanted = DISTRIBUTIONS.get(name) or {"quantile": ("time", "level")}.get(name, ("x",))
+            if name in ("min", "max"):
+                wanted = ("x", "y") if count < 2 else ("x",) * count
+            self.arity(name, wanted, count, application.span)
+            self.expressions(*application.arguments)
+        elif name in (*MEASURES, *STATISTICS):
+            message = f"`{name}` is a measure, which only a query can use"
+            self.reporter.error("wrong-kind", message, application.function.span)
+        else:
+            self.reporter.unknown("function", name, application.function.span, known)
+
+    def arity(self, name: str, wanted: Iterable[str], count: int, span: Span) -> None:
+        wanted = list(wanted)
+        if count != len(wanted):
+            hint = f"write `{name}({', '.join(wanted)})`" if wanted else f"write `{name}`"
+            self.reporter.error(
+                "arguments", f"`{name}` takes {plural(len(wanted), 'argument')}, not {count}", span, hint
+            )
+
+    def _measure(self, measure: tree.Apply) -> None:
+        kind = measure.function.text
+        if kind == "reliability" or len(measure.arguments) != 1:
+            self.arity(kind, [] if kind == "reliability" else ["name"], len(measure.arguments), measure.span)
+            return
+        subject = measure.arguments[0]
+        if not isinstance(subject, tree.Path) or (len(subject.names) > 1 and kind not in ("blame", "visits")):
+            self.reporter.error("wrong-kind", f"`{kind}` takes a name", subject.span)
+        elif kind in ("failure", "time"):
+            self.failure(subject.names[0], or_ok=kind == "time")
+        elif kind in _RESOURCE_MEASURES:
+            self.program.find(self.program.resources, subject.names[0], self.reporter)
+        else:
+            self._origin(kind, subject)
+
+    def _origin(self, kind: str, path: tree.Path) -> None:
+        """Check the X of `blame(X)` or `visits(X)`."""
+        program, (first, *rest) = self.program, path.names
+        body = None
+        if first.text in program.scenarios:
+            self.refer(first, program.scenarios[first.text].name)
+            body = program.scenarios[first.text].body
+        elif first.text in program.resources:
+            self.refer(first, program.resources[first.text].name)
+        elif first.text not in self.instances:
+            known = [*self.instances, *program.scenarios, *(program.resources if kind == "blame" else ())]
+            what = "instance, scenario or resource" if kind == "blame" else "instance or scenario"
+            self.reporter.unknown(what, first.text, first.span, known)
+            return
+        else:
+            reached, rest = self._service_in(first, rest)
+            if reached is None:
+                return
+            body = reached.body if isinstance(reached, tree.Service) else None
+        if body is None and kind == "visits":
+            hint = "name a service or a step, as in `visits(api.get)`"
+            self.reporter.error("wrong-kind", "`visits` counts calls and steps", path.span, hint)
+        elif rest:
+            steps = [s.name for s in tree.statements_in(body) if isinstance(s, tree.Step)] if body else []
+            named = [step for step in steps if len(rest) == 1 and step.text == rest[0].text]
+            if named:
+                self.refer(rest[0], named[0])
+            else:
+                span = rest[0].span.through(rest[-1].span)
+                self.reporter.unknown("step", span.text, span, [step.text for step in steps])
+
+    def _service_in(
+        self, first: tree.Name, rest: list[tree.Name]
+    ) -> tuple[Component | tree.Service | None, list[tree.Name]]:
+        """Follow names from an instance as far as a service, and return those that are left."""
+        component = self.instance([first])
+        while component is not None and rest:
+            name, *rest = rest
+            # An inner instance and a service may share a name; the instance is meant if the path goes on in it.
+            inner = component.instances.get(name.text)
+            inside = self.program.components.get(inner.component.text) if inner else None
+            goes_on = (
+                inside and rest and (rest[0].text in inside.services or rest[0].text in inside.instances)
+            )
+            if name.text in component.services and not goes_on:
+                self.refer(name, component.services[name.text].name)
+                return component.services[name.text], rest
+            if inner is None:
+                known = [*component.services, *component.instances]
+                self.reporter.unknown("service or inner instance", name.text, name.span, known)
+                return None, rest
+            self.refer(name, inner.name)
+            component = inside
+        return component, rest

@@ -1,0 +1,220 @@
+"""The names in statements, and the rules about their parts that the grammar leaves open."""
+
+from relc import limits
+from relc.diagnostics import Span, listed
+from relc.sema.program import Component, Interface, Namespace
+from relc.sema.scope import Scope
+from relc.syntax import tree
+
+
+def check_block(block: tree.Block, scope: Scope) -> None:
+    for statement in tree.statements_in(block):
+        match statement:
+            case tree.Block() | tree.Parallel():
+                pass
+            case tree.Step():
+                _step(statement, scope)
+            case tree.Call():
+                _call(statement, scope)
+            case tree.Raise():
+                scope.failure(statement.failure)
+            case tree.If() | tree.Branch():
+                scope.expressions(*(arm.chance for arm in statement.arms))
+                if not statement.arms and not statement.otherwise:
+                    scope.reporter.error("incomplete", "this `branch` has no arms", statement.span)
+            case tree.Loop():
+                scope.expressions(statement.rounds)
+            case tree.Using():
+                for name in statement.resources:
+                    scope.program.find(scope.program.resources, name, scope.reporter)
+            case tree.Retry():
+                scope.expressions(statement.retries, statement.delay, statement.backoff)
+                _types(statement.types, scope)
+                _detect(statement.detect, scope)
+                if statement.backoff and not statement.delay:
+                    no_effect("`backoff` has no effect without `delay`", statement.backoff.span, scope)
+            case tree.Try():
+                for attempt in statement.attempts:
+                    _types(attempt.types, scope)
+                    _detect(attempt.detect, scope)
+                if last := statement.attempts[-1].detect:
+                    no_effect("no `catch` follows, so this `detect` has no effect", last.span, scope)
+            case tree.Vote():
+                _vote(statement, scope)
+            case tree.Flow():
+                _flow(statement, scope)
+
+
+def no_effect(message: str, span: Span, scope: Scope) -> None:
+    scope.reporter.warning("no-effect", message, span)
+
+
+def _step(step: tree.Step, scope: Scope) -> None:
+    Namespace[None]("step").declare(step.name, None, scope.reporter)
+    scope.expressions(step.time)
+    for failure in step.failures:
+        scope.failure(failure.type)
+        scope.expressions(failure.value)
+
+
+def _call(call: tree.Call, scope: Scope) -> None:
+    scope.expressions(*call.arguments)
+    *owner, name = call.path.names
+    program, component = scope.program, scope.component
+    callee: Component | Interface | None = component
+    if len(owner) > 1:
+        hint = "a composite's inner instances are its own: give it a service that calls them"
+        scope.reporter.error(
+            "wrong-kind", "a call names one port or instance, and its service", call.path.span, hint
+        )
+        return
+    if owner and component and owner[0].text in component.ports:
+        port = component.ports[owner[0].text]
+        scope.refer(owner[0], port.name)
+        callee = program.port_type(port)
+    elif owner and component and owner[0].text not in component.instances:
+        hint = f"a component reaches others through its ports: add `requires {owner[0].text}: …`"
+        known = [*component.ports, *component.instances]
+        scope.reporter.unknown("port or inner instance", owner[0].text, owner[0].span, known, hint)
+        return
+    elif owner:
+        callee = scope.instance(owner)
+    elif component is None:
+        hint = f"name the instance, as in `call api.{name.text}`"
+        scope.reporter.error("wrong-kind", "a scenario has no services of its own", name.span, hint)
+    if callee is None:
+        return
+    service = callee.services.get(name.text)
+    if service is None:
+        scope.reporter.unknown(f"service of `{callee.name.text}`", name.text, name.span, callee.services)
+        return
+    scope.refer(name, service.name)
+    if call.arguments or service.arguments:
+        scope.arity(
+            call.path.text, [argument.text for argument in service.arguments], len(call.arguments), call.span
+        )
+
+
+def _types(names: tuple[tree.Name, ...], scope: Scope) -> None:
+    for name in names:
+        scope.failure(name)
+    scope.once(names, "the type `{}`")
+
+
+def _detect(detect: tree.Detect | None, scope: Scope) -> None:
+    if detect is None:
+        return
+    scope.expressions(detect.coverage)
+    for cell in detect.cells:
+        scope.failure(cell.actual, or_ok=True)
+        scope.failure(cell.seen, or_ok=True)
+        scope.expressions(cell.chance)
+    cells = [
+        ((cell.actual.text, cell.seen.text), cell.actual.span.through(cell.seen.span))
+        for cell in detect.cells
+    ]
+    scope.once(cells, "the cell `{}`")
+
+
+def _vote(vote: tree.Vote, scope: Scope) -> None:
+    keyword, count = vote.span.first(len("vote")), len(vote.versions)
+    limits.VOTE_VERSIONS.check(count, keyword)
+    if count < 3:
+        hint = "with fewer, no majority can outvote a wrong one; for a fallback use `try` and `catch`"
+        scope.reporter.error("incomplete", f"a vote needs three or more versions, not {count}", keyword, hint)
+    scope.once([clause.key for clause in vote.clauses], "`{}`")
+    given = {clause.key.text for clause in vote.clauses}
+    if missing := [key for key in ("detected", "undetected") if key not in given]:
+        hint = (
+            "`detected F` is the failure when there is no majority, `undetected F` when the majority is wrong"
+        )
+        scope.reporter.error("incomplete", f"this vote lacks {listed(missing)}", keyword, hint)
+    for version in vote.versions:
+        if version.incomplete:
+            _incomplete(version.incomplete, scope)
+    for key, value in vote.clauses:
+        if isinstance(value, tree.Table) and key.text == "incomplete":
+            _incomplete(value, scope)
+        elif isinstance(value, tree.Table) and key.text == "agree":
+            _agree(value, count, scope)
+        elif isinstance(value, tree.Path) and key.text in ("detected", "undetected"):
+            scope.failure(value.names[0])
+        else:
+            scope.expressions(value)
+
+
+def _incomplete(table: tree.Table, scope: Scope) -> None:
+    names = []
+    for key, chance in table.entries:
+        scope.expressions(chance)
+        if isinstance(key, tree.Path) and len(key.names) == 1:
+            names.append(key.names[0])
+        else:
+            scope.reporter.error("wrong-kind", "expected a failure type", key.span)
+    _types(tuple(names), scope)
+
+
+def _agree(table: tree.Table, versions: int, scope: Scope) -> None:
+    counts = []
+    for key, chance in table.entries:
+        scope.expressions(chance)
+        if isinstance(key, tree.Number) and not key.is_duration and key.value in range(1, versions + 1):
+            counts.append((key.value, key.span))
+        else:
+            scope.reporter.error(
+                "out-of-range", f"expected a number of versions, from 1 to {versions}", key.span
+            )
+    scope.once(counts, "the count {}")
+
+
+def _flow(flow: tree.Flow, scope: Scope) -> None:
+    states: Namespace[tree.State] = Namespace("state")
+    for state in flow.states:
+        states.declare(state.name, state, scope.reporter)
+    if not flow.states:
+        scope.reporter.error("incomplete", "this flow has no states", flow.span, "add `state name -> end`")
+        return
+    for state in flow.states:
+        _edges(state.edges, states, scope)
+        handled: set[str] = set()
+        for handler in state.handlers:
+            _types(handler.types, scope)
+            _edges(handler.edges, states, scope)
+            for name in handler.types:
+                if name.text in handled:
+                    no_effect(f"an earlier `on` of this state takes `{name.text}`", name.span, scope)
+            handled.update(name.text for name in handler.types)
+
+    reached, pending = {flow.states[0].name.text}, [flow.states[0]]
+    while pending:
+        state = pending.pop()
+        for edges in (state.edges, *(handler.edges for handler in state.handlers)):
+            for edge in edges:
+                if edge.target.text not in reached and edge.target.text in states:
+                    reached.add(edge.target.text)
+                    pending.append(states[edge.target.text])
+    for name, state in states.items():
+        if name not in reached:
+            hint = "a flow starts in its first state"
+            scope.reporter.warning(
+                "unreachable-state", f"no path leads to the state `{name}`", state.name.span, hint
+            )
+
+
+def _edges(edges: tuple[tree.Edge, ...], states: Namespace[tree.State], scope: Scope) -> None:
+    for edge in edges:
+        target = edge.target
+        if target.text in states:
+            scope.refer(target, states[target.text].name)
+        elif target.text != "end":
+            scope.reporter.unknown("state", target.text, target.span, [*states, "end"])
+        scope.expressions(edge.chance)
+        if edge.otherwise and edge.chance:
+            scope.reporter.error(
+                "syntax", "`else` takes what is left, so it has no probability", edge.chance.span
+            )
+        elif edge.otherwise and edge is not edges[-1]:
+            scope.reporter.error("syntax", "`else` comes last in its list", edge.span)
+        elif not edge.otherwise and not edge.chance and len(edges) > 1:
+            hint = f"write `{target.text}: 0.5`, or `else {target.text}` at the end for what is left"
+            scope.reporter.error("incomplete", "this transition has no probability", edge.span, hint)
