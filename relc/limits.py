@@ -46,6 +46,7 @@ CHAIN_STATES = Limit(
 RUN_STEPS = Limit(
     100_000_000, "steps in one simulated run", "the native engine takes long runs: `--engine native`"
 )
+WORKERS = Limit(1_024, "workers on one machine", "one for each core is the fastest")
 SWEEP_POINTS = Limit(5_000_000, "points or samples in one study", "use fewer points")
 
 LARGEST_NUMBER = 1e300

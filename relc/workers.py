@@ -1,0 +1,263 @@
+"""Running chunks of work on every core, or on a Dask cluster. Results come in the order of the chunks,
+so a sum over them has the same digits wherever they ran."""
+
+import os
+import pickle
+import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
+
+from relc import limits
+from relc.diagnostics import ModelError, Refusal, error
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+
+CONNECT_SECONDS = 5.0
+IDLE_CLUSTER_SECONDS = 60.0
+"""How long a cluster may be without a worker; one that scales on demand needs a while to start its first."""
+_POLL_SECONDS = 0.2
+
+
+class _Pool(NamedTuple):
+    start: Callable[[Any], Callable[[], Any]]
+    """Starts a chunk, and returns a function that waits for its result."""
+    ahead: Callable[[], int]
+    """How many chunks to keep under way."""
+
+
+def run_chunks(
+    work: Callable[[Chunk], Result],
+    chunks: Iterable[Chunk],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    threads: bool = False,
+    progress: Callable[[float, float], None] | None = None,
+) -> Generator[Result, None, None]:
+    """Yield `work(chunk)` for each chunk, in order. What `work` raises is raised here.
+
+    `work` goes to each worker once, so put what the chunks share in it (`functools.partial`). It, the chunks
+    and the results must pickle. Only a few chunks are taken ahead, so `chunks` may be endless; to stop early,
+    close the generator (`contextlib.closing`). `threads` is for work that releases the GIL. `progress` gets
+    the chunks done and their number, if `chunks` has a length.
+    """
+    if workers is not None:
+        if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
+            raise ModelError(error("bad-option", f"the number of workers must be 1 or more, not {workers}"))
+        limits.WORKERS.check(workers)
+    total = len(chunks) if isinstance(chunks, Sized) else None
+    waiting = iter(chunks)
+    first = list(islice(waiting, workers or cores()))
+    waiting = chain(first, waiting)
+    with _pool_for(work, max(len(first), 1), scheduler, threads) as pool:
+        under_way: deque[Callable[[], Result]] = deque()
+        done = 0
+        while True:
+            under_way.extend(map(pool.start, islice(waiting, max(pool.ahead() - len(under_way), 0))))
+            if not under_way:
+                return
+            result = under_way.popleft()()
+            done += 1
+            if progress and total:
+                progress(done, total)
+            yield result
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _pool_for(
+    work: Callable[[Any], Any], size: int, scheduler: str | None, threads: bool
+) -> AbstractContextManager[_Pool]:
+    from multiprocessing import current_process
+
+    if scheduler is not None:
+        return _cluster(work, scheduler)
+    # Compiled code does not notice Ctrl-C, so even a lone chunk of it stays off the main thread.
+    if threads:
+        return _threads(work, size)
+    return _here(work) if size == 1 or current_process().daemon else _processes(work, size)
+
+
+@contextmanager
+def _here(work: Callable[[Any], Any]) -> Iterator[_Pool]:
+    yield _Pool(lambda chunk: lambda: work(chunk), lambda: 1)
+
+
+@contextmanager
+def _threads(work: Callable[[Any], Any], size: int) -> Iterator[_Pool]:
+    # Unlike those of `concurrent.futures`, these threads do not hold up the program's exit.
+    from multiprocessing.pool import ThreadPool
+
+    def start(chunk: Any) -> Callable[[], Any]:
+        pending = pool.apply_async(work, (chunk,))
+
+        def result() -> Any:
+            while not pending.ready():  # On Windows, Ctrl-C does not end a wait without a timeout.
+                pending.wait(_POLL_SECONDS)
+            return pending.get()
+
+        return result
+
+    with ThreadPool(size) as pool:
+        yield _Pool(start, lambda: 2 * size)
+
+
+@contextmanager
+def _processes(work: Callable[[Any], Any], size: int) -> Iterator[_Pool]:
+    """One pipe for each child. The standard pools share a queue, and can hang when a child is killed."""
+    import multiprocessing
+    from queue import SimpleQueue
+
+    # A forked child starts at once, and does not run the user's script a second time.
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    idle: SimpleQueue[Any] = SimpleQueue()
+
+    def ask_a_child(chunk: Any) -> Any:
+        pipe = idle.get()
+        try:
+            pipe.send(chunk)
+            succeeded, result = pipe.recv()
+        except (EOFError, OSError):
+            hint = "it may have run out of memory; try fewer workers"
+            raise Refusal(error("worker-lost", "a worker process ended early", None, hint)) from None
+        finally:
+            idle.put(pipe)
+        if not succeeded:
+            raise result
+        return result
+
+    with ExitStack() as cleanup:
+        for _ in range(size):
+            ours, theirs = context.Pipe()
+            child = context.Process(target=_serve, args=(work, theirs), daemon=True)
+            child.start()
+            cleanup.callback(child.join)
+            cleanup.callback(child.kill)
+            theirs.close()
+            idle.put(ours)
+        yield cleanup.enter_context(_threads(ask_a_child, size))
+
+
+def _serve(work: Callable[[Any], Any], pipe: Any) -> None:
+    import signal
+    from multiprocessing import connection, parent_process
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent gets Ctrl-C too, and ends its children.
+    parent = parent_process()
+    assert parent is not None
+    try:
+        while parent.sentinel not in connection.wait([pipe, parent.sentinel]):
+            chunk = pipe.recv()
+            try:
+                reply = True, work(chunk)
+            except Exception as problem:
+                reply = False, problem
+            pipe.send(reply)
+    except (EOFError, OSError):
+        pass  # The parent is gone.
+
+
+@contextmanager
+def _cluster(work: Callable[[Any], Any], address: str) -> Iterator[_Pool]:
+    import time
+    from concurrent.futures import CancelledError
+
+    with _connected(address) as client:
+        from distributed import KilledWorker
+
+        def refusal(cause: str, hint: str) -> Refusal:
+            return Refusal(error("cluster", f"the cluster at `{address}` {cause}", None, hint))
+
+        def count_threads() -> int:
+            return sum(client.nthreads().values())
+
+        def start(chunk: Any) -> Callable[[], Any]:
+            future = client.submit(_apply, shared, pickle.dumps(chunk), pure=False)
+
+            def result() -> Any:
+                nonlocal threads
+                staffed_at = time.monotonic()
+                while True:
+                    try:
+                        succeeded, value = future.result(timeout=_POLL_SECONDS)
+                    except TimeoutError:
+                        threads = count_threads()
+                    else:
+                        if succeeded:
+                            return value
+                        raise _WorkFailed(value)
+                    if threads:
+                        staffed_at = time.monotonic()
+                    elif time.monotonic() - staffed_at > IDLE_CLUSTER_SECONDS:
+                        raise refusal("has no workers", f"start one with `dask worker {address}`")
+
+            return result
+
+        try:
+            # A task and not scattered data, so that Dask can make it again when its worker is lost.
+            shared = client.submit(pickle.loads, pickle.dumps(work), pure=False)
+            threads = count_threads()
+            yield _Pool(start, lambda: 4 * max(threads, 2))
+        except _WorkFailed as failed:
+            raise failed.args[0] from None
+        except KilledWorker:
+            raise refusal("lost every worker that tried one chunk", "see the workers' logs") from None
+        except (ImportError, AttributeError) as problem:
+            hint = "each worker needs the same version of relc"
+            raise refusal(f"cannot load the work: {problem}", hint) from None
+        except (CancelledError, OSError, RuntimeError):
+            raise refusal("stopped answering", "see the scheduler's log") from None
+
+
+class _WorkFailed(Exception):
+    """Carries an exception of the work itself past the handlers for the cluster's."""
+
+
+def _apply(work: Callable[[Any], Any], pickled_chunk: bytes) -> tuple[bool, Any]:
+    """The chunk comes pickled, because Dask would search a tuple for tasks and futures."""
+    try:
+        return True, work(pickle.loads(pickled_chunk))
+    except Exception as problem:
+        return False, problem
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    import logging
+    from contextlib import suppress
+
+    try:
+        from distributed import Client
+    except ImportError:
+        hint = "install it with `pip install 'relc[cluster]'`"
+        raise Refusal(error("missing-extra", "a scheduler needs Dask", None, hint)) from None
+
+    hint = "give the address that `dask scheduler` prints, such as tcp://10.0.0.5:8786"
+    if not address.strip():  # Dask would take this as a wish for a new local cluster.
+        raise ModelError(error("bad-option", "the scheduler's address is empty", None, hint))
+    with ExitStack() as cleanup:
+        # Dask logs a traceback for each problem that is reported here as an error.
+        for name in ("distributed.client", "distributed.batched", "distributed.comm"):
+            log = logging.getLogger(name)
+            cleanup.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL + 1)
+        try:
+            client: Any = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+        except (ValueError, TypeError, RuntimeError) as problem:
+            message = f"`{address}` is not the address of a scheduler: {problem}"
+            raise ModelError(error("bad-option", message, None, hint)) from None
+        except OSError:
+            message = f"no Dask scheduler answers at `{address}`"
+            raise Refusal(error("cluster", message, None, hint)) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError):
+                client.close(timeout=0.5)
