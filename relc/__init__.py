@@ -1,0 +1,38 @@
+"""Predict the reliability of a software architecture before it is built."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from relc.diagnostics import Diagnostic as Diagnostic
+    from relc.diagnostics import LimitError as LimitError
+    from relc.diagnostics import ModelError as ModelError
+    from relc.diagnostics import Refusal as Refusal
+    from relc.diagnostics import RelcError as RelcError
+    from relc.model import Model as Model
+    from relc.model import load as load
+    from relc.model import loads as loads
+    from relc.model.results import Check as Check
+    from relc.model.results import Requirement as Requirement
+    from relc.model.results import Result as Result
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that the command line starts quickly.
+_EXPORTS = {
+    "relc.diagnostics": ("Diagnostic", "LimitError", "ModelError", "Refusal", "RelcError"),
+    "relc.model": ("Model", "load", "loads"),
+    "relc.model.results": ("Check", "Requirement", "Result"),
+}
+__all__ = [name for names in _EXPORTS.values() for name in names]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _EXPORTS.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'relc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

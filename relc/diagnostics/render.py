@@ -54,13 +54,19 @@ def _underlined(span: Span) -> tuple[str, int, int]:
         line = ("…" if cut else "") + line[cut : cut + _WIDEST_EXCERPT] + rest
         start += bool(cut) - cut
     line = printable(line)
-    return line, _width(line[:start]), max(1, _width(line[start : start + span.end - span.start]))
+    return (
+        line,
+        display_width(line[:start]),
+        max(1, display_width(line[start : start + span.end - span.start])),
+    )
 
 
-def _width(text: str) -> int:
+def display_width(text: str) -> int:
+    if text.isascii():
+        return len(text)
     return sum(
         0
         if unicodedata.category(char) in ("Mn", "Me", "Cf")
-        else 1 + (unicodedata.east_asian_width(char) in "WF")
+        else 1 + (unicodedata.east_asiandisplay_width(char) in "WF")
         for char in text
     )

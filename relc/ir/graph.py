@@ -303,3 +303,10 @@ def children(node: Node) -> tuple[Node, ...]:
 def nodes_in(roots: Iterable[Node]) -> Iterator[Node]:
     """Every node below `roots` once, after its children."""
     return parts_first(roots, children)
+
+
+def takes_time(nodes: Iterable[Node]) -> bool:
+    """Whether any of these nodes itself has `takes` or `delay`."""
+    return any(
+        node.time if isinstance(node, Step) else isinstance(node, Retry) and node.delay for node in nodes
+    )

@@ -30,6 +30,7 @@ class Values:
     def __init__(self, overrides: Mapping[Expr, Fraction] | None = None) -> None:
         self.overrides = dict(overrides or {})
         self._known = dict(self.overrides)
+        self._chances: dict[Chances, tuple[Fraction, ...]] = {}
 
     def __call__(self, expr: Expr) -> Fraction:
         known = self._known
@@ -49,6 +50,12 @@ class Values:
 
     def chances(self, chances: Chances) -> tuple[Fraction, ...]:
         """One probability for each alternative, the rest last. They sum to exactly 1."""
+        found = self._chances.get(chances)
+        if found is None:
+            found = self._chances[chances] = self._scaled(chances)
+        return found
+
+    def _scaled(self, chances: Chances) -> tuple[Fraction, ...]:
         given = [self(expr) for expr in chances.given]
         total = total_of(given)
         if chances.has_rest and total <= 1:

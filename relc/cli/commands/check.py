@@ -1,0 +1,106 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from relc.cli import options
+
+if TYPE_CHECKING:
+    from relc.model import Model
+    from relc.model.results import Check, Result
+
+VERDICTS = {True: ("holds", "good"), False: ("FAILS", "bad"), None: ("undecided", "unsure")}
+
+
+@click.command("check")
+@options.model_options
+@options.query_option
+@click.option("--engine", type=click.Choice(["native", "storm", "sim"]), help="Default: native.")
+@options.tolerance_option
+@click.option("--pctl", multiple=True, metavar="PROPERTY", help="A property for Storm to check; repeatable.")
+@click.option("--exact", is_flag=True, help="Use Storm with rational arithmetic.")
+@click.option("--runs", type=click.IntRange(1), metavar="N", help="How many runs to simulate.")
+@click.option(
+    "--precision",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="SHARE",
+    help="Simulate until each error is at most this share of its value.",
+)
+@options.seed_option
+@options.workers_option
+@options.scheduler_option
+@click.option(
+    "--plot", metavar="OUT", help="Draw the curves of the time and the usage periods, as .svg or .png."
+)
+@options.format_option
+def command(
+    model: Model, queries: tuple[str, ...], plot: str | None, output_format: str, **settings: Any
+) -> int:
+    """Answer queries about the model in FILE. With none, print a summary and judge its `require` lines."""
+    from relc.cli import output
+
+    with output.progress_bar("checking") as progress:
+        check = model.check_all(queries, progress=progress, **settings)
+    if plot:
+        from relc.plots.curves import plot_curves
+
+        plot_curves(model, plot)
+    if output_format == "json":
+        output.emit(output.as_json(_data(check)))
+    else:
+        output.emit(_text(check) if output_format == "text" else _csv(check))
+        output.show_notes(check.notes)
+    verdicts = [requirement.holds for requirement in check.requirements]
+    if None in verdicts and False not in verdicts:
+        doubts = [found.query for found in check.requirements if found.holds is None and found.measured]
+        advice = "more `--runs`" if settings["engine"] == "sim" else "a lower `--tolerance`"
+        output.show_notes(
+            f"the threshold of `{query}` lies within the error; try {advice}" for query in doubts
+        )
+    return 1 if False in verdicts else 3 if None in verdicts else 0
+
+
+def _data(check: Check) -> dict[str, Any]:
+    return {
+        "results": [
+            {"query": result.query, "value": result.value, "error": result.error, "engine": result.engine}
+            | ({} if result.exact is None else {"exact": str(result.exact)})
+            for result in check.results
+        ],
+        "requirements": [{"query": found.query, "holds": found.holds} for found in check.requirements],
+        "notes": list(check.notes),
+    }
+
+
+def _csv(check: Check) -> str:
+    from relc.cli.output import as_csv
+
+    rows: list[list[Any]] = [[found.query, found.value, found.error, found.engine] for found in check.results]
+    for requirement in check.requirements:
+        verdict = None if requirement.holds is None else int(requirement.holds)
+        rows.append([f"require {requirement.query}", verdict, 0.0, check.results[0].engine])
+    return as_csv(["query", "value", "error", "engine"], rows)
+
+
+def _text(check: Check) -> str:
+    from relc.cli.output import paint, table
+
+    text = table([result.query, result.text, _doubt(result)] for result in check.results)
+    rows = [
+        [
+            f"require {found.query}",
+            found.measured.text if found.measured else "",
+            paint(*VERDICTS[found.holds]),
+        ]
+        for found in check.requirements
+    ]
+    return f"{text}\n\n{table(rows)}" if rows else text
+
+
+def _doubt(result: Result) -> str:
+    from relc.display import show
+
+    if result.error:
+        return f"± {show(result.error, result.dimension, digits=2)}"
+    return f"= {result.exact}" if result.exact is not None and result.exact.denominator > 1 else ""

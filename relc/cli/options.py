@@ -1,0 +1,89 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from relc.model import Model
+
+Command = Callable[..., Any]
+
+format_option = click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(["text", "json", "csv"]),
+    default="text",
+    help="How to print results.",
+)
+query_option = click.option(
+    "-q", "--query", "queries", multiple=True, metavar="QUERY", help="What to ask; repeatable."
+)
+seed_option = click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="Makes the random draws repeatable."
+)
+workers_option = click.option(
+    "--workers", type=click.IntRange(1, 4095), metavar="N", help="Cores to use. Default: all."
+)
+scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask cluster.")
+tolerance_option = click.option(
+    "--tolerance",
+    type=click.FloatRange(0, 1, max_open=True),
+    metavar="P",
+    help="The most probability that may be left out with unlikely combinations of broken things.",
+)
+
+
+def model_options(command: Command) -> Command:
+    """Adds FILE, `--set`, `--variant` and `--scenario`, and passes the loaded `model` in their place."""
+
+    @wraps(command)
+    def with_model(
+        file: str, settings: tuple[str, ...], variant: str | None, scenario: str | None, **rest: Any
+    ) -> Any:
+        return command(model=load_model(file, split_settings(settings), variant, scenario), **rest)
+
+    return file_options(with_model)
+
+
+def file_options(command: Command) -> Command:
+    """The same options, passed as they are, for a command that calls `load_model` itself."""
+    for option in (
+        click.option("--scenario", metavar="NAME", help="Run this scenario alone."),
+        click.option("--variant", metavar="NAME", help="Use this variant of the design."),
+        click.option(
+            "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Set a parameter; repeatable."
+        ),
+        click.argument("file"),
+    ):
+        command = option(command)
+    return command
+
+
+def split_settings(settings: tuple[str, ...], flag: str = "--set") -> dict[str, str]:
+    pairs = [setting.partition("=") for setting in settings]
+    for name, sign, _ in pairs:
+        if not sign:
+            raise click.UsageError(f"{flag} takes NAME=VALUE, not {name!r}.")
+    return {name.strip(): value for name, _, value in pairs}
+
+
+def load_model(file: str, params: dict[str, str], variant: str | None, scenario: str | None) -> Model:
+    """Load FILE, or standard input for `-`, and show its warnings."""
+    from relc.cli.output import show_diagnostics
+    from relc.files import read_stream
+    from relc.model import load, loads
+
+    if file == "-":
+        model = loads(
+            read_stream(sys.stdin.buffer) if sys.stdin else "", variant, params, scenario, "<stdin>"
+        )
+    else:
+        model = load(file, variant, params, scenario)
+    show_diagnostics(model.warnings)
+    return model

@@ -1,0 +1,183 @@
+"""A program with its variant, settings and scenario chosen: the graph, its numbers and its queries."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from relc.diagnostics import Diagnostic, ModelError, Reporter, Span, error
+from relc.files import read_file
+from relc.ir.expressions import COMPARISONS, Param
+from relc.ir.graph import Graph
+from relc.ir.lowering import Lowering
+from relc.ir.lowering.equipment import judge_rate
+from relc.ir.lowering.quantities import Quantity
+from relc.ir.lowering.queries import QueryQuantities, is_condition
+from relc.ir.queries import Query
+from relc.ir.traps import find_trap
+from relc.ir.values import Values
+from relc.sema.imports import Reader
+from relc.sema.program import Program
+from relc.sema.scope import Scope
+from relc.syntax import tree
+from relc.syntax.grammar import building_many_objects
+from relc.syntax.parse import parse_query, parse_value
+
+
+class Choices(NamedTuple):
+    variant: str | None = None
+    settings: Mapping[str, str] = {}
+    """Addresses of parameters, and values as a model would write them."""
+    scenario: str | None = None
+
+
+class Design:
+    """Making one checks every value and that no flow traps a run; it raises `ModelError` otherwise."""
+
+    def __init__(
+        self,
+        program: Program,
+        choices: Choices,
+        warnings: tuple[Diagnostic, ...] = (),
+        read: Reader = read_file,
+    ) -> None:
+        self.program = program
+        self.choices = choices
+        self._earlier_warnings = warnings
+        self._read = read
+        reporter = Reporter(warnings)
+        for name, known in ((choices.variant, program.variants), (choices.scenario, program.scenarios)):
+            if name is not None and name not in known:
+                reporter.unknown(
+                    known.kind, name, None, known, None if known else f"the model has no {known.kind}s"
+                )
+        reporter.stop_on_errors()
+        self._variant = program.variants.get(choices.variant or "")
+        settings = dict(self._setting(name, text, reporter) for name, text in choices.settings.items())
+        reporter.stop_on_errors()
+
+        with building_many_objects():
+            self._lowering = Lowering(program, self._variant, settings, reporter, read)
+            self.graph: Graph = self._lowering.graph(choices.scenario)
+            shop = self._lowering.shop
+            self.values: Values = shop.values
+            self.requirements = tuple(
+                filter(None, (self._requirement(line, reporter) for line in program.requirements))
+            )
+            self.rules = tuple(shop.rules.values())
+            """Those that depend on parameters."""
+            self.parameters: dict[str, tuple[Param, ...]] = {
+                name: tuple(found) for name, found in shop.parameters.items()
+            }
+            """The numeric ones that have a value, by address."""
+            for growth in self.graph.growths:
+                verdict = judge_rate(growth, self.values)
+                if verdict and (verdict.severity == "warning" or not self.graph.campaigns):
+                    reporter.add(verdict)
+            if self.graph.scenarios and (trap := find_trap(self.graph, self.values)):
+                reporter.add(trap)
+        reporter.stop_on_errors()
+        self.warnings = reporter.diagnostics
+
+    def choosing(self, choices: Choices) -> Design:
+        """The same program with other choices. Nothing is parsed again."""
+        return Design(self.program, choices, self._earlier_warnings, self._read)
+
+    def query(self, text: str) -> Query:
+        reporter = Reporter()
+        with building_many_objects():
+            query = self._query(parse_query(text), text, reporter)
+        reporter.stop_on_errors()
+        assert query is not None
+        return query
+
+    def check_values(self, values: Values) -> None:
+        """Raise `ModelError` if these values, with their overrides, make the model invalid."""
+        reporter = Reporter(filter(None, (rule.violation(values) for rule in self.rules)))
+        reporter.stop_on_errors()
+        self.check_runnable(values)
+        if trap := find_trap(self.graph, values):
+            raise ModelError(trap)
+
+    def check_runnable(self, values: Values | None = None) -> None:
+        """A library needs no scenario and a campaign no finite rate, but the measures of a run need both."""
+        if not self.graph.scenarios:
+            hint = "add one, as in `scenario main { call api.get }`"
+            source = self.program.files[-1].source
+            raise ModelError(
+                error("no-scenario", "the model has no scenario to run", Span(source, 0, 0), hint)
+            )
+        for growth in self.graph.growths:
+            verdict = judge_rate(growth, values or self.values)
+            if verdict and verdict.severity == "error":
+                raise ModelError(verdict)
+
+    @cached_property
+    def endless_timing(self) -> Diagnostic | None:
+        """Why the timing view has no measures, if it takes a resource's breaking to end some flow."""
+        if not any(resource.can_break for resource in self.graph.resources):
+            return None
+        trap = find_trap(self.graph, self.values, timing_view=True)
+        hint = "times describe runs in which resources always work"
+        return trap and trap._replace(message=f"while nothing breaks, {trap.message}", hint=hint)
+
+    def service_graph(self, instance: str, service: str) -> Graph:
+        """The graph of one call of a service without arguments, from outside its instance. It goes with `values`."""
+        self._lowering.shop.reporter = Reporter()
+        with building_many_objects():
+            graph = self._lowering.service_graph(instance, service)
+        if trap := find_trap(graph, self.values):
+            raise ModelError(trap)
+        return graph
+
+    def _scope(self, reporter: Reporter, in_query: bool = False) -> Scope:
+        unrecorded = replace(self.program, references=[])
+        return Scope(unrecorded, reporter, self.program.instances_in(self._variant), in_query=in_query)
+
+    def _setting(self, name: str, text: str, reporter: Reporter) -> tuple[str, tree.Value]:
+        origin = f"<--set {name}>"
+        path, value = parse_query(name, origin), parse_value(text, origin)
+        if not isinstance(path, tree.Path):
+            raise ModelError(error("bad-option", "expected the name of a parameter", path.span))
+        self._scope(reporter).parameter(path)
+        self._scope(reporter).value(value)
+        return path.text, value
+
+    def _requirement(self, line: tree.Require, reporter: Reporter) -> Query | None:
+        if not is_condition(line.query):
+            hint = "write something like `require reliability >= 99.9%`"
+            reporter.error("bad-query", "a requirement is a comparison", line.query.span, hint)
+            return None
+        own = Reporter()
+        query = self._query(line.query, line.text, own)
+        for found in own.diagnostics:
+            reporter.add(found)
+        return query
+
+    def _query(self, written: tree.Expression, text: str, reporter: Reporter) -> Query | None:
+        self._scope(reporter, in_query=True).expressions(written)
+        if reporter.failed:
+            return None
+        shop = self._lowering.shop
+        shop.reporter = reporter
+        demands = self._lowering.parameters.demands(
+            None, self._lowering.query_view, "query", kind=QueryQuantities
+        )
+        quantities = demands.quantities
+        assert isinstance(quantities, QueryQuantities)
+        quantities.outcomes = shop.outcomes
+        value = quantities.typed(written)
+        if not isinstance(value, Quantity):
+            demands.give_up(quantities.misfit(value, "a query must have a single value", written.span))
+            return None
+        for violation in filter(None, (rule.violation(self.values) for rule in quantities.rules)):
+            reporter.add(violation)
+        sides = None
+        if isinstance(written, tree.Operation) and written.operators[0].text in COMPARISONS:
+            left, right = (
+                self._query(side, " ".join(side.span.text.split()), reporter) for side in written.operands
+            )
+            sides = (left, right) if left and right else None
+        return Query(text, value.expr, value.dimension or 0, written.span, tuple(quantities.rules), sides)

@@ -1,0 +1,91 @@
+"""Making expressions, so that equal ones are one object and constants are folded."""
+
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from relc.diagnostics import Span
+from relc.ir.expressions import ONE, ZERO, Apply, Const, Dimension, Expr, Literal
+from relc.ir.laws import Samples
+from relc.ir.values import calculate, total_of
+
+Made = TypeVar("Made")
+
+
+class Builder:
+    def __init__(self) -> None:
+        self._constants = {(0, 1): ZERO, (1, 1): ONE}
+        self._made: dict[Hashable, Any] = {}
+        self._literal_names: set[str] = set()
+
+    def constant(self, value: Fraction) -> Const:
+        key = value.as_integer_ratio()
+        found = self._constants.get(key)
+        if found is None:
+            found = self._constants[key] = Const(value)
+        return found
+
+    def shared(self, made: Made) -> Made:
+        """The first object that was made with the same fields."""
+        fields = [getattr(made, field) for field in made.__slots__]  # type: ignore[attr-defined]
+        first: Made = self._made.setdefault((type(made), *fields), made)
+        return first
+
+    def literal(self, name: str, constant: Const, dimension: Dimension, span: Span) -> Literal:
+        found: Literal | None = self._made.get(key := (name, constant, span))
+        if found is None:
+            unique, count = name, 1
+            while unique in self._literal_names:
+                count = count + 1 if count < 9 else len(self._literal_names) + count
+                unique = f"{name}#{count}"
+            self._literal_names.add(unique)
+            found = self._made[key] = Literal(unique, constant.value, dimension, span)
+        return found
+
+    def samples(self, file: str, values: tuple[Fraction, ...], unit: Expr) -> Samples:
+        found: Samples = self._made.setdefault((id(values), unit), Samples(file, values, unit))
+        return found
+
+    def total(self, terms: Sequence[Expr], span: Span) -> Expr:
+        """The sum, for a rule about it. Literals count as constants here, since nothing sets them."""
+        fixed = [term.value for term in terms if isinstance(term, (Const, Literal))]
+        if len(fixed) == len(terms):
+            return self.constant(total_of(fixed))
+        return self.apply("+", tuple(terms), span)
+
+    def apply(self, operator: str, operands: tuple[Expr, ...], span: Span) -> Expr:
+        """Raises `ModelError` if the operands are constants on which the operator fails."""
+        constants = [operand.value for operand in operands if isinstance(operand, Const)]
+        if len(constants) == len(operands):
+            return self.constant(calculate(operator, constants, span))
+        if operator in ("+", "*") and len(operands) == 1:
+            return operands[0]
+        if operator in ("+", "-", "*", "/") and len(operands) == 2 and constants:
+            merged = self._merge_constants(operator, *operands, span=span)
+            if merged is not None:
+                return merged
+        found: Expr | None = self._made.get(key := (operator, operands))
+        if found is None:
+            found = self._made[key] = Apply(operator, operands, span)
+        return found
+
+    def _merge_constants(self, operator: str, left: Expr, right: Expr, span: Span) -> Expr | None:
+        """`(n + 1) + 2` is `n + 3`. Otherwise an argument passed down many layers would differ on each path."""
+        scales = operator in ("*", "/")
+        neutral, family = (ONE, ("*", "/")) if scales else (ZERO, ("+", "-"))
+        if isinstance(left, Const) and operator == family[0]:
+            left, right = right, left
+        if right is neutral:
+            return left
+        if not (isinstance(right, Const) and isinstance(left, Apply) and left.operator in family):
+            return None
+        inner, constant = left.operands[0], left.operands[-1]
+        if isinstance(inner, Const) and left.operator == family[0]:
+            inner, constant = constant, inner
+        if len(left.operands) > 2 or not isinstance(constant, Const):
+            return None
+        total = calculate(left.operator, [neutral.value, constant.value], span)
+        total = calculate(operator, [total, right.value], span)
+        if total < 0 and not scales:
+            return self.apply("-", (inner, self.constant(-total)), span)
+        return self.apply(family[0], (inner, self.constant(total)), span)

@@ -1,0 +1,187 @@
+"""The value of each parameter, as one scenario sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from relc.diagnostics import Label, Span, error
+from relc.ir import rules
+from relc.ir.expressions import Dimension, Expr, Param
+from relc.ir.lowering.placement import Placed
+from relc.ir.lowering.quantities import Quantities, Quantity, Typed, Unknown
+from relc.ir.lowering.workshop import Demands, Workshop
+from relc.ir.rules import Range, Rule
+from relc.sema.wiring import show_cycle
+from relc.syntax import tree
+
+_TRIALS = Range("a whole number, 1 or more", low=1, whole=True)
+
+
+class Slot(NamedTuple):
+    """A parameter of an instance, or else of the file as a scenario sees it."""
+
+    owner: Placed | None
+    name: str
+    scenario: str | None
+
+
+class _Definition(NamedTuple):
+    address: str
+    value: tree.Value | None
+    place: Placed | None
+    """Whose names the value sees."""
+
+
+class Parameters:
+    def __init__(self, shop: Workshop) -> None:
+        self._shop = shop
+        self._resolved: dict[Slot, Typed] = {}
+        self._own_settings = {
+            name: {setting.path.text: setting.value for setting in scenario.settings}
+            for name, scenario in shop.program.scenarios.items()
+        }
+        self._addressed = {address.rpartition(".")[0] for given in shop.overrides for address in given}
+
+    def view_of(self, scenario: str) -> str | None:
+        """Scenarios that set nothing share one view, None, and with it all their nodes."""
+        return scenario if self._own_settings[scenario] or scenario in self._addressed else None
+
+    def demands(
+        self,
+        place: Placed | None,
+        scenario: str | None,
+        owner: str,
+        arguments: Mapping[str, Typed] | None = None,
+        dry: bool = False,
+        kind: type[Quantities] = Quantities,
+    ) -> Demands:
+        """For the expressions written inside `place`, or at file level."""
+
+        def look_up(path: tree.Path) -> Typed:
+            if arguments and len(path.names) == 1 and path.names[0].text in arguments:
+                return arguments[path.names[0].text]
+            slot = self._slot(path, place, scenario)
+            return self.value(slot) if slot else self._absent(path)
+
+        shop = self._shop
+        return Demands(shop, kind(shop.builder, shop.reporter, look_up, shop.read_samples, owner), dry)
+
+    def value(self, slot: Slot) -> Typed:
+        """What a definition needs is resolved before it, so a long chain of parameters needs no deep stack."""
+        resolved = self._resolved
+        path = {} if slot in resolved else {slot: self._needs(slot)}
+        while path:
+            current = next(reversed(path))
+            for needed, span in path[current]:
+                if needed in path:
+                    self._report_cycle([*path][[*path].index(needed) :], span)
+                    resolved.update(dict.fromkeys(path, Unknown()))
+                    return Unknown()
+                if needed not in resolved:
+                    path[needed] = self._needs(needed)
+                    break
+            else:
+                resolved[current] = self._define(current)
+                path.popitem()
+        return resolved[slot]
+
+    def _slot(self, path: tree.Path, place: Placed | None, scenario: str | None) -> Slot | None:
+        *owners, name = [name.text for name in path.names]
+        if not owners:
+            return Slot(place if place and name in place.component.params else None, name, scenario)
+        if place is None and owners[0] in self._own_settings:
+            return Slot(None, name, self.view_of(owners[0]))
+        owner = self._shop.placement.all.get(".".join([place.name, *owners] if place else owners))
+        return Slot(owner, name, scenario) if owner and name in owner.component.params else None
+
+    def _absent(self, path: tree.Path) -> Unknown:
+        return Unknown(error("unknown-name", f"this variant has no parameter named `{path.text}`", path.span))
+
+    def _definition(self, slot: Slot) -> _Definition:
+        owner, name, scenario = slot
+        addresses = (
+            [f"{owner.name}.{name}"] if owner else [f"{scenario}.{name}", name] if scenario else [name]
+        )
+        for given in self._shop.overrides:
+            for address in addresses:
+                if address in given:
+                    return _Definition(address, given[address], None)
+        if owner and name in owner.bindings:
+            return _Definition(addresses[0], owner.bindings[name].value, owner.outer)
+        if not owner and scenario and name in self._own_settings[scenario]:
+            return _Definition(addresses[0], self._own_settings[scenario][name], None)
+        return _Definition(addresses[-1], self._declaration(slot).value, owner)
+
+    def _declaration(self, slot: Slot) -> tree.Param:
+        return (slot.owner.component.params if slot.owner else self._shop.program.params)[slot.name]
+
+    def _needs(self, slot: Slot) -> Iterator[tuple[Slot, Span]]:
+        _, value, place = self._definition(slot)
+        for expression in value.expressions if value else ():
+            for part in tree.expressions_in(expression):
+                needed = self._slot(part, place, slot.scenario) if isinstance(part, tree.Path) else None
+                if needed and (needed.owner or needed.name in self._shop.program.params):
+                    yield needed, part.span
+
+    def _report_cycle(self, cycle: list[Slot], span: Span) -> None:
+        names = show_cycle([self._definition(slot).address for slot in (*cycle, cycle[0])])
+        self._shop.reporter.error("cycle", f"a parameter cannot depend on itself: {names}", span)
+
+    def _define(self, slot: Slot) -> Typed:
+        address, value, place = self._definition(slot)
+        if value is None:
+            return self._missing(slot, address)
+        demands = self.demands(place, slot.scenario, address, dry=True)
+        quantities, shop = demands.quantities, self._shop
+        typed = quantities.typed(value.expression)
+        if not isinstance(typed, Quantity):
+            if len(value.expressions) > 1:
+                return quantities.misfit(
+                    typed, "`of` and `in` describe a single value", value.expression.span
+                )
+            return typed
+        parts: list[Expr] = []
+        others = [quantities.typed(expression) for expression in value.expressions[1:]]
+        dimensions = [part.dimension for part in (typed, *others) if isinstance(part, Quantity)]
+        dimension = 0 if value.trials else next((found for found in dimensions if found is not None), None)
+        what = "each side of `of`" if value.trials else "like the value, each bound"
+        for part, expression in zip((typed, *others), value.expressions, strict=True):
+            expr = quantities.fitted(part, dimension or 0, what, expression.span)
+            if isinstance(expr, Unknown):
+                return expr
+            parts.append(expr)
+        if not all(map(shop.enforce, self._rules(value, parts, dimension or 0))):
+            return Unknown()
+        definition = shop.builder.apply("/", tuple(parts), value.span) if value.trials else parts[0]
+        observed = (parts[0], parts[1]) if value.trials else None
+        bounds = (parts[1], parts[2]) if value.bounds else None
+        param = shop.builder.shared(Param(address, definition, dimension or 0, value.span, observed, bounds))
+        if slot.owner is None or slot.owner.declaration:
+            shop.parameters.setdefault(address, {})[param] = None
+        return Quantity(param, dimension)
+
+    def _rules(self, value: tree.Value, parts: list[Expr], dimension: Dimension) -> Iterator[Rule]:
+        def at_most(small: Expr, large: Expr, what: str) -> Rule:
+            gap = self._shop.builder.apply("-", (large, small), value.span)
+            return Rule(gap, rules.NOT_NEGATIVE, dimension, what, value.span)
+
+        if value.trials:
+            yield Rule(parts[0], rules.WHOLE, 0, "the count before `of`", value.expression.span)
+            yield Rule(parts[1], _TRIALS, 0, "the number of trials", value.trials.span)
+            yield at_most(parts[0], parts[1], "the number of trials minus the count")
+        elif value.bounds:
+            yield at_most(parts[1], parts[0], "the value minus its lower bound")
+            yield at_most(parts[0], parts[2], "the upper bound minus the value")
+
+    def _missing(self, slot: Slot, address: str) -> Unknown:
+        owner, labels = slot.owner, []
+        hint = f"give it a default, a scenario's `with {slot.name} = …`, or `--set {address}=…`"
+        if owner and owner.declaration:
+            hint = f"write `{owner.component.name.text}({slot.name} = …)`, give it a default, or `--set {address}=…`"
+            labels = [Label(owner.declaration.span, "this instance does not set it")]
+        where = f" in the scenario `{slot.scenario}`" if slot.scenario and not owner else ""
+        span = self._declaration(slot).name.span
+        return Unknown(
+            error("missing-value", f"the parameter `{address}` has no value{where}", span, hint, labels)
+        )

@@ -1,0 +1,138 @@
+"""Expanding composites into instances with full names, hosts and resolved ports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+from relc import limits
+from relc.diagnostics import Reporter
+from relc.ir.expressions import parts_first
+from relc.ir.graph import Instance, Wire
+from relc.sema.program import Component, Program
+from relc.sema.wiring import show_cycle
+from relc.syntax import tree
+
+
+class Connection(NamedTuple):
+    target: Placed
+    links: tuple[str, ...]
+
+
+@dataclass(eq=False)
+class Placed:
+    name: str
+    component: Component
+    declaration: tree.Instance | None = None
+    """None for the stand-in with which a component that has no instance is checked."""
+    outer: Placed | None = None
+    host: str | None = None
+    inner: dict[str, Placed] = field(default_factory=dict)
+    ports: dict[str, Connection] = field(default_factory=dict)
+    bindings: dict[str, tree.Binding] = field(default_factory=dict)
+
+    def described(self) -> Instance:
+        assert self.declaration is not None
+        wires = tuple(Wire(port, target.name, links) for port, (target, links) in self.ports.items())
+        return Instance(self.name, self.component.name.text, self.host, wires, self.declaration.span)
+
+
+class Placement:
+    def __init__(self, program: Program, declared: Mapping[str, tree.Instance]) -> None:
+        _check_size(program, declared.values())
+        self.top: dict[str, Placed] = {}
+        self.all: dict[str, Placed] = {}
+        self.calls_in = cache(_calls_in)
+        pending: list[Placed | None] = [None]
+        for outer in pending:
+            siblings = outer.inner if outer else self.top
+            for name, instance in (outer.component.instances if outer else declared).items():
+                host = instance.host.text if instance.host else outer.host if outer else None
+                component = program.components[instance.component.text]
+                placed = Placed(f"{outer.name}.{name}" if outer else name, component, instance, outer, host)
+                placed.bindings = {binding.name.text: binding for binding in instance.bindings}
+                siblings[name] = self.all[placed.name] = placed
+                if component.instances:
+                    pending.append(placed)
+            for placed in siblings.values():
+                _connect(placed, siblings)
+
+    def callee(self, caller: Placed | None, call: tree.Call) -> Connection | None:
+        """None only from a stand-in, whose ports lead nowhere."""
+        owner = call.path.names[0].text
+        if caller is None:
+            return Connection(self.top[owner], ())
+        if len(call.path.names) == 1:
+            return Connection(caller, ())
+        return Connection(caller.inner[owner], ()) if owner in caller.inner else caller.ports.get(owner)
+
+    def check_recursion(self, stand_ins: Iterable[Placed], reporter: Reporter) -> None:
+        def calls(placed: Placed, service: str) -> Iterator[tuple[tuple[Placed, str], tree.Call]]:
+            for call in self.calls_in(placed.component, service):
+                if connection := self.callee(placed, call):
+                    yield (connection.target, call.path.names[-1].text), call
+
+        everyone = [*self.all.values(), *stand_ins]
+        limits.GRAPH_NODES.check(sum(len(placed.component.services) for placed in everyone))
+        seen = set()
+        for start in ((placed, service) for placed in everyone for service in placed.component.services):
+            path = {} if start in seen else {start: calls(*start)}
+            seen.add(start)
+            while path:
+                for callee, call in next(reversed(path.values())):
+                    if callee in path:
+                        names = [f"{placed.name}.{service}" for placed, service in (*path, callee)]
+                        message = (
+                            f"a service cannot call itself: {show_cycle(names[names.index(names[-1]) :])}"
+                        )
+                        reporter.error(
+                            "call-cycle", message, call.span, "to repeat work, use `loop` or `flow`"
+                        )
+                        return
+                    if callee not in seen:
+                        seen.add(callee)
+                        path[callee] = calls(*callee)
+                        break
+                else:
+                    path.popitem()
+
+
+def calls_in_block(block: tree.Block) -> list[tree.Call]:
+    return [statement for statement in tree.statements_in(block) if isinstance(statement, tree.Call)]
+
+
+def _calls_in(component: Component, service: str) -> list[tree.Call]:
+    return calls_in_block(component.services[service].body)
+
+
+def _connect(placed: Placed, siblings: Mapping[str, Placed]) -> None:
+    for port in placed.component.ports:
+        binding = placed.bindings[port]
+        assert isinstance(binding.value.expression, tree.Path)
+        name, links = binding.value.expression.text, (binding.link.text,) if binding.link else ()
+        if name in siblings:
+            placed.ports[port] = Connection(siblings[name], links)
+        elif placed.outer:
+            target, further = placed.outer.ports[name]
+            placed.ports[port] = Connection(target, links + further)
+
+
+def _check_size(program: Program, instances: Iterable[tree.Instance]) -> None:
+    """Count before expanding: composites that double 60 times are a few lines of text."""
+
+    def parts(name: str) -> list[str]:
+        return [instance.component.text for instance in program.components[name].instances.values()]
+
+    sizes: dict[str, int] = {}
+    depths: dict[str, int] = {}
+    total = 0
+    for instance in instances:
+        for name in parts_first([instance.component.text], parts, sizes):
+            sizes[name] = min(1 + sum(sizes[part] for part in parts(name)), 10**100)
+            depths[name] = 1 + max((depths[part] for part in parts(name)), default=0)
+        total += sizes[instance.component.text]
+        if total > limits.INSTANCES.most:
+            raise limits.INSTANCES.passed(instance.span, total)
+        limits.NESTING.check(depths[instance.component.text], instance.span)

@@ -1,0 +1,257 @@
+"""From expressions in the tree to typed values: numbers with a dimension, and distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from relc.diagnostics import Diagnostic, Label, LimitError, ModelError, Reporter, Span
+from relc.ir import laws, rules
+from relc.ir.expressions import COMPARISONS, ONE, ZERO, Chances, Const, Dimension, Expr, Param
+from relc.ir.lowering.builder import Builder
+from relc.ir.rules import Range, Rule
+from relc.syntax import tree
+from relc.syntax.words import DISTRIBUTIONS, FUNCTIONS, TRUTHS, UNITS
+
+
+class Quantity(NamedTuple):
+    expr: Expr
+    dimension: Dimension | None
+    """None for a bare 0, which needs no unit."""
+
+
+class Distribution(NamedTuple):
+    law: laws.Law
+    dimension: Dimension | None
+    rules: tuple[Rule, ...]
+    """Checked where it is used, since an unused default need not be valid."""
+
+
+class Unknown(NamedTuple):
+    """No value: an error was reported, or `reason` will be one if the value turns out to be needed."""
+
+    reason: Diagnostic | None = None
+
+
+Typed = Quantity | Distribution | tree.String | Unknown
+
+_TIME = (1, rules.NOT_NEGATIVE)
+_LAWS: dict[str, tuple[Callable[..., laws.Law], int, list[tuple[int, Range]]]] = {
+    "exponential": (laws.Exponential, 1, [_TIME]),
+    "uniform": (laws.Uniform, 1, [_TIME, _TIME]),
+    "gamma": (laws.Gamma, 1, [_TIME, (0, rules.POSITIVE)]),
+    "lognormal": (laws.Lognormal, 1, [_TIME, (0, rules.NOT_NEGATIVE)]),
+    "normal": (laws.Normal, 1, [_TIME, _TIME]),
+    "geometric": (laws.Geometric, 0, [(0, rules.NOT_NEGATIVE)]),
+    "poisson": (laws.Poisson, 0, [(0, rules.NOT_NEGATIVE)]),
+}
+
+
+def kind_of(dimension: Dimension | None) -> str:
+    return (
+        {1: "a duration", -1: "a rate"}.get(dimension or 0, f"a value in s^{dimension}")
+        if dimension
+        else "a number"
+    )
+
+
+@dataclass
+class Quantities:
+    """Types the expressions of one place in the model."""
+
+    builder: Builder
+    reporter: Reporter
+    look_up: Callable[[tree.Path], Typed]
+    read_samples: Callable[[tree.String], tuple[Fraction, ...]]
+    owner: str
+    """The name that literals written here are named after."""
+
+    def typed(self, expression: tree.Expression) -> Typed:
+        if isinstance(expression, tree.Number):
+            constant = self.builder.constant(expression.value)
+            return Quantity(constant, 1 if expression.is_duration else None if constant is ZERO else 0)
+        try:
+            return self._compound(expression)
+        except LimitError:
+            raise
+        except ModelError as problem:
+            for diagnostic in problem.diagnostics:
+                self.reporter.add(diagnostic)
+            return Unknown()
+
+    def of_dimension(self, expression: tree.Expression, dimension: Dimension, what: str) -> Expr | Unknown:
+        return self.fitted(self.typed(expression), dimension, what, expression.span)
+
+    def fitted(self, value: Typed, dimension: Dimension, what: str, span: Span) -> Expr | Unknown:
+        if isinstance(value, Quantity) and value.dimension in (None, dimension):
+            return value.expr
+        return self.misfit(value, f"{what} must be {kind_of(dimension)}", span, dimension)
+
+    def misfit(self, value: Typed, demand: str, span: Span, wanted: Dimension | None = None) -> Unknown:
+        if isinstance(value, Unknown):
+            return value
+        hint, labels = None, []
+        if isinstance(value, Quantity):
+            found = kind_of(value.dimension)
+            if isinstance(value.expr, Param):
+                labels = [Label(value.expr.span, f"`{value.expr.name}` gets its value here")]
+            if not value.dimension and wanted in (1, -1):
+                number = labels[0].span.text if labels else span.text
+                number = number if number.replace(".", "").isdigit() else "5"
+                hint = f"add a unit, as in `{number}{' ms' if wanted == 1 else '/h'}`"
+        elif isinstance(value, Distribution):
+            found = f"a distribution of {'times' if value.dimension else 'counts'}"
+        else:
+            found = "text"
+        self.reporter.error("dimension", f"{demand}, but this is {found}", span, hint, labels)
+        return Unknown()
+
+    def literal(self, expr: Expr, name: str, dimension: Dimension, span: Span) -> Expr:
+        """Give a constant a name of its own, so that it can be ranked."""
+        return (
+            self.builder.literal(f"{self.owner}.{name}", expr, dimension, span)
+            if isinstance(expr, Const)
+            else expr
+        )
+
+    def _compound(self, expression: tree.Expression) -> Typed:
+        match expression:
+            case tree.Path(names) if len(names) == 1 and names[0].text in UNITS:
+                return Quantity(self.builder.constant(UNITS[names[0].text]), 1)
+            case tree.Path(names) if len(names) == 1 and names[0].text in TRUTHS:
+                return Quantity(self.builder.constant(TRUTHS[names[0].text]), 0)
+            case tree.Path():
+                return self.look_up(expression)
+            case tree.Negation():
+                return self._calculation("neg", [expression.operand], expression.span)
+            case tree.Operation():
+                return self._operation(expression)
+            case tree.Apply():
+                return self._application(expression)
+            case tree.Table():
+                return self._table(expression)
+        assert isinstance(expression, tree.String)
+        return expression
+
+    def _application(self, application: tree.Apply) -> Typed:
+        name = application.function.text
+        if name in FUNCTIONS:
+            return self._calculation(name, application.arguments, application.span)
+        return self._samples(*application.arguments) if name == "samples" else self._law(name, application)
+
+    def _operands(self, expressions: Sequence[tree.Expression]) -> list[Quantity] | Unknown:
+        found = [self.typed(expression) for expression in expressions]
+        for value, expression in zip(found, expressions, strict=True):
+            if not isinstance(value, Quantity):
+                return self.misfit(
+                    value, "only numbers, durations and rates can be calculated with", expression.span
+                )
+        return [value for value in found if isinstance(value, Quantity)]
+
+    def _calculation(self, function: str, arguments: Sequence[tree.Expression], span: Span) -> Typed:
+        operands = self._operands(arguments)
+        return operands if isinstance(operands, Unknown) else self._combine(function, operands, span)
+
+    def _operation(self, operation: tree.Operation) -> Typed:
+        operands = self._operands(operation.operands)
+        if isinstance(operands, Unknown):
+            return operands
+        result: Quantity | Unknown = operands[0]
+        for operator, operand, written in zip(
+            operation.operators, operands[1:], operation.operands[1:], strict=True
+        ):
+            if isinstance(result, Quantity):
+                span = operation.span if operand is operands[-1] else operation.span.through(written.span)
+                result = self._combine(operator.text, [result, operand], span)
+        return result
+
+    def _combine(self, operator: str, operands: list[Quantity], span: Span) -> Quantity | Unknown:
+        first, last = operands[0].dimension or 0, operands[-1].dimension or 0
+        dimension: Dimension | None
+        if operator in ("*", "/"):
+            dimension = first + last if operator == "*" else first - last
+        elif operator == "sqrt":
+            dimension = Fraction(first, 2)
+        elif operator == "^":
+            power = operands[1].expr
+            if last or (first and not isinstance(power, Const)):
+                demand = "an exponent must be a number" + (
+                    "" if last else ", written out, if the base has a unit"
+                )
+                self.reporter.error("dimension", demand, span)
+                return Unknown()
+            dimension = first * power.value if isinstance(power, Const) else 0
+        elif operator in ("exp", "log", "floor", "ceil"):
+            if first:
+                return self.misfit(operands[0], f"the argument of `{operator}` must be a number", span)
+            dimension = 0
+        else:
+            kinds = list(
+                dict.fromkeys(operand.dimension for operand in operands if operand.dimension is not None)
+            )
+            if len(kinds) > 1:
+                message = f"`{operator}` needs values of one kind, but has {kind_of(kinds[0])} and {kind_of(kinds[1])}"
+                self.reporter.error("dimension", message, span, "is a unit missing?" if 0 in kinds else None)
+                return Unknown()
+            dimension = 0 if operator in COMPARISONS else kinds[0] if kinds else None
+        return Quantity(
+            self.builder.apply(operator, tuple([operand.expr for operand in operands]), span), dimension
+        )
+
+    def _law(self, name: str, application: tree.Apply) -> Typed:
+        make, dimension, demands = _LAWS[name]
+        found = []
+        for argument, role, (wanted, allowed) in zip(
+            application.arguments, DISTRIBUTIONS[name], demands, strict=True
+        ):
+            what = f"the `{role}` of `{name}`"
+            expr = self.of_dimension(argument, wanted, what)
+            if isinstance(expr, Unknown):
+                return expr
+            found.append(Rule(expr, allowed, wanted, what, argument.span))
+        law = make(*(rule.expr for rule in found))
+        if isinstance(law, laws.Uniform):
+            width = self.builder.apply("-", (law.high, law.low), application.span)
+            found.append(Rule(width, rules.NOT_NEGATIVE, 1, "`high` minus `low`", application.span))
+        return Distribution(law, dimension, tuple(found))
+
+    def _samples(self, file: tree.Expression, unit: tree.Expression) -> Typed:
+        name, size = self.typed(file), self.of_dimension(unit, 1, "the unit of `samples`")
+        if not isinstance(name, tree.String):
+            return self.misfit(name, "the file of `samples` must be a name in double quotes", file.span)
+        if isinstance(size, Unknown):
+            return size
+        law = self.builder.samples(name.value, self.read_samples(name), size)
+        return Distribution(law, 1, (Rule(size, rules.POSITIVE, 1, "the unit of `samples`", unit.span),))
+
+    def _table(self, table: tree.Table) -> Typed:
+        if not table.entries:
+            self.reporter.error(
+                "incomplete", "this table is empty", table.span, "write `{ value: probability, … }`"
+            )
+            return Unknown()
+        keys = self._operands([key for key, _ in table.entries])
+        if isinstance(keys, Unknown):
+            return keys
+        dimension = next((key.dimension for key in keys if key.dimension is not None), None)
+        found, chances = [], []
+        for key, (written, chance) in zip(keys, table.entries, strict=True):
+            value = self.fitted(key, dimension or 0, "like the table's first value, each one", written.span)
+            share = self.of_dimension(chance, 0, "a probability")
+            if isinstance(value, Unknown) or isinstance(share, Unknown):
+                return share if isinstance(share, Unknown) else Unknown()
+            chances.append(
+                self.literal(share, f"table[{' '.join(written.span.text.split())}]", 0, chance.span)
+            )
+            found.append(Rule(value, rules.NOT_NEGATIVE, dimension or 0, "a value in a table", written.span))
+            found.append(Rule(chances[-1], rules.PROBABILITY, 0, "a probability", chance.span))
+        total = self.builder.total(chances, table.span)
+        found.append(Rule(total, rules.SUM_OF_ALL, 0, "the probabilities of this table", table.span))
+        law = laws.Table(tuple(key.expr for key in keys), Chances(tuple(chances), has_rest=False))
+        return Distribution(law, dimension, tuple(found))
+
+
+PLACEHOLDER = ONE
+"""Stands for an unknown value in nodes that will be thrown away."""

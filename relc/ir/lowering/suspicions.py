@@ -1,0 +1,114 @@
+"""Warnings about clauses that cannot take effect. They go by the model's shape and not by its numbers,
+so that setting a probability to 0 raises none."""
+
+from collections.abc import Collection
+
+from relc.diagnostics import Span, listed
+from relc.ir import graph
+from relc.ir.expressions import parts_first
+from relc.ir.graph import LEAVE, Node, children
+from relc.ir.lowering.workshop import Workshop
+from relc.syntax import tree
+
+
+class Suspicions:
+    """Sets of outcomes are held as bits."""
+
+    def __init__(self, shop: Workshop) -> None:
+        self._shop = shop
+        self._outcomes: dict[Node, int] = {}
+        self._expected: dict[Span, tuple[str | None, int]] = {}
+        """For a handler, what it waits for, and all that any instance can bring to it."""
+
+    def can_end_in(self, node: Node) -> int:
+        known = self._outcomes
+        for part in parts_first([node], children, known):
+            known[part] = self._own_outcomes(part) | 1
+        return known[node]
+
+    def seen(self, body: Node, detect: tree.Detect | None) -> int:
+        """What the outcome of `body` can be seen as."""
+        actual, index = self.can_end_in(body), self._shop.outcomes
+        cells = [(index[cell.actual.text], index[cell.seen.text]) for cell in detect.cells] if detect else []
+        seen = actual & ~sum({1 << row for row, _ in cells})
+        return seen | sum({1 << column for row, column in cells if actual >> row & 1})
+
+    def expect(self, name: tree.Name, possible: int) -> None:
+        self._note(name.span, name.text, possible)
+
+    def handler(self, types: tuple[tree.Name, ...], keyword: Span, possible: int) -> None:
+        for name in types:
+            self.expect(name, possible)
+        if not types:
+            self._note(keyword, None, possible)
+
+    def agreement(self, listed_counts: Collection[int], majority: int, versions: int, span: Span) -> None:
+        gaps = [str(count) for count in range(majority, versions + 1) if count not in listed_counts]
+        if gaps:
+            message = f"`agree` does not list {listed(gaps)}, so that many wrong outputs always agree"
+            self._shop.reporter.warning(
+                "agree-gap", message, span, f"list each count from {majority} to {versions}"
+            )
+        if few := [str(count) for count in listed_counts if count < majority]:
+            message = f"{listed(few)} wrong outputs are no majority, so it does not matter whether they agree"
+            self._shop.reporter.warning("no-effect", message, span)
+
+    def report(self, lowered: graph.Graph) -> None:
+        reporter, names = self._shop.reporter, self._shop.program.outcomes
+        for span, (name, possible) in self._expected.items():
+            others = [other for outcome, other in enumerate(names) if outcome and possible >> outcome & 1]
+            if name is None and not others:
+                reporter.warning(
+                    "impossible-failure", "nothing can fail here, so this never takes effect", span
+                )
+            elif name not in (None, "ok", *others):
+                hint = f"what can occur here: {listed(others)}" if others else "nothing can fail here"
+                reporter.warning("impossible-failure", f"`{name}` cannot occur here", span, hint)
+        self._report_timeless(lowered)
+
+    def _note(self, span: Span, name: str | None, possible: int) -> None:
+        self._expected[span] = (name, possible | self._expected.get(span, (name, 0))[1])
+
+    def _own_outcomes(self, node: Node) -> int:
+        known, found = self._outcomes, 0
+        match node:
+            case graph.Step():
+                return sum({1 << hazard.outcome for hazard in (*node.rates, *node.faults)})
+            case graph.Raise():
+                return 1 << node.outcome
+            case graph.Vote():
+                return 1 << node.detected | 1 << node.undetected
+            case graph.Flow():
+                for part in node.parts:
+                    handled = [route.outcomes for route in part.routes if LEAVE not in route.targets]
+                    found |= known[part.body] & ~sum(
+                        1 << outcome for outcomes in handled for outcome in outcomes
+                    )
+                return found
+            case graph.Use(resource) if resource.can_break or resource.loss:
+                found = 1 << resource.outcome
+        for child in children(node):
+            found |= known[child]
+        return found
+
+    def _report_timeless(self, lowered: graph.Graph) -> None:
+        program, reporter = self._shop.program, self._shop.reporter
+        for component in program.components.values():
+            statements = (
+                part for service in component.services.values() for part in tree.statements_in(service.body)
+            )
+            if component.growths and not any(
+                isinstance(part, tree.Step) and part.time for part in statements
+            ):
+                message = f"no step of `{component.name.text}` takes time, so `growth` has no effect"
+                reporter.warning("no-effect", message, component.growths[0].span, "add `takes` to its steps")
+        if not program.resources or graph.takes_time(lowered.nodes):
+            return
+        for resource in program.resources.values():
+            keys = {key.text: key.span for key, _ in resource.properties}
+            for key in ("speed",) if "mttr" in keys else ("speed", "mttf"):
+                if key in keys:
+                    hint = "add `takes` to the steps" + (", or `mttr` here" if key == "mttf" else "")
+                    reporter.warning(
+                        "no-effect", f"nothing takes time, so `{key}` has no effect", keys[key], hint
+                    )

@@ -1,0 +1,154 @@
+"""What all parts of one lowering share, and the checked values that they ask of expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import cast
+
+from relc.diagnostics import Reporter, Span
+from relc.ir import laws, rules
+from relc.ir.expressions import Chances, Const, Dimension, Expr, Literal, Param
+from relc.ir.lowering.builder import Builder
+from relc.ir.lowering.placement import Placement
+from relc.ir.lowering.quantities import PLACEHOLDER, Distribution, Quantities, Quantity, Typed, Unknown
+from relc.ir.rules import Range, Rule
+from relc.ir.values import Values
+from relc.sema.imports import Reader, beside, read_source
+from relc.sema.program import Program
+from relc.syntax import tree
+
+
+class Workshop:
+    def __init__(
+        self,
+        program: Program,
+        variant: tree.Variant | None,
+        settings: Mapping[str, tree.Value],
+        reporter: Reporter,
+        read: Reader,
+    ) -> None:
+        self.program = program
+        self.reporter = reporter
+        self.placement = Placement(program, program.instances_in(variant))
+        changes = variant.changes if variant else ()
+        self.overrides = (
+            settings,
+            {change.path.text: change.value for change in changes if isinstance(change, tree.Setting)},
+        )
+        """Strongest first."""
+        self.outcomes = {name: index for index, name in enumerate(program.outcomes)}
+        self.builder = Builder()
+        self.values = Values()
+        self.rules: dict[tuple[Expr, Range], Rule] = {}
+        self.parameters: dict[str, dict[Param, None]] = {}
+        self._read = read
+        self._samples: dict[Path, tuple[Fraction, ...]] = {}
+
+    def enforce(self, rule: Rule) -> bool:
+        expr = rule.expr
+        if isinstance(expr, (Const, Literal)):
+            if rule.range.holds(expr.value):
+                return True
+        else:
+            self.rules.setdefault((expr, rule.range), rule)
+        violation = rule.violation(self.values)
+        if violation:
+            self.reporter.add(violation)
+        return violation is None
+
+    def read_samples(self, name: tree.String) -> tuple[Fraction, ...]:
+        from relc.syntax.samples import read_samples
+
+        path = beside(name.span, name.value)
+        if path not in self._samples:
+            self._samples[path] = read_samples(read_source(name, self._read), name.span)
+        return self._samples[path]
+
+
+@dataclass
+class Demands:
+    """Asks expressions for values of a given kind and range. What fails is reported, and a placeholder returned."""
+
+    shop: Workshop
+    quantities: Quantities
+    dry: bool = False
+    """No run gets here, so only what is wrong whatever the parameters is an error."""
+    failures: int = 0
+
+    def enforce(self, rule: Rule) -> None:
+        if not self.dry or isinstance(rule.expr, (Const, Literal)):
+            self.failures += not self.shop.enforce(rule)
+
+    def number(
+        self,
+        expression: tree.Expression,
+        dimension: Dimension,
+        allowed: Range,
+        what: str,
+        name: str | None = None,
+    ) -> Expr:
+        """With a `name`, a constant becomes a literal of that name."""
+        return self.checked(
+            self.quantities.typed(expression), expression.span, dimension, allowed, what, name
+        )
+
+    def checked(
+        self,
+        value: Typed,
+        span: Span,
+        dimension: Dimension,
+        allowed: Range,
+        what: str,
+        name: str | None = None,
+    ) -> Expr:
+        expr = self.quantities.fitted(value, dimension, what, span)
+        if isinstance(expr, Unknown):
+            return self.give_up(expr)
+        self.enforce(Rule(expr, allowed, dimension, what, span))
+        return self.quantities.literal(expr, name, dimension, span) if name else expr
+
+    def probability(self, expression: tree.Expression, name: str) -> Expr:
+        return self.number(expression, 0, rules.PROBABILITY, "a probability", name)
+
+    def chances(
+        self, given: Sequence[tuple[tree.Expression, str]], has_rest: bool, what: str, span: Span
+    ) -> Chances:
+        before = self.failures
+        chances = Chances(tuple([self.probability(*entry) for entry in given]), has_rest)
+        if self.failures == before:
+            self.check_sum(chances, what, span)
+        return chances
+
+    def check_sum(self, chances: Chances, what: str, span: Span) -> None:
+        if len(chances.given) > chances.has_rest:
+            allowed = rules.SUM_OF_SOME if chances.has_rest else rules.SUM_OF_ALL
+            self.enforce(Rule(self.shop.builder.total(chances.given, span), allowed, 0, what, span))
+
+    def time(self, expression: tree.Expression, what: str) -> laws.TimeLaw:
+        return cast(laws.TimeLaw, self._law(expression, 1, what))
+
+    def count(self, expression: tree.Expression, what: str) -> laws.CountLaw:
+        return cast(laws.CountLaw, self._law(expression, 0, what))
+
+    def give_up(self, unknown: Unknown) -> Expr:
+        self.failures += 1
+        if unknown.reason and not self.dry:
+            self.shop.reporter.add(unknown.reason)
+        return PLACEHOLDER
+
+    def _law(self, expression: tree.Expression, dimension: int, what: str) -> laws.Law:
+        value = self.quantities.typed(expression)
+        if isinstance(value, Distribution) and value.dimension in (None, dimension):
+            before = self.failures
+            for rule in value.rules:
+                if self.failures == before:
+                    self.enforce(rule)
+            return value.law
+        return laws.Fixed(self.checked(value, expression.span, dimension, rules.NOT_NEGATIVE, what))
+
+
+def is_rate(value: Typed) -> bool:
+    return isinstance(value, Quantity) and value.dimension == -1

@@ -1,0 +1,74 @@
+"""What values must satisfy. A rule that depends on a parameter is kept, and checked for each new value."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+from relc.diagnostics import Diagnostic, Label, ModelError, Span, error
+from relc.display import show, show_number
+from relc.ir.expressions import Apply, Dimension, Expr, Param, parts_first
+from relc.ir.values import Values
+
+_ROUNDING = Fraction(1, 100_000)
+
+
+class Range(NamedTuple):
+    text: str
+    low: Fraction | int = 0
+    high: Fraction | int | None = None
+    is_open: bool = False
+    whole: bool = False
+
+    def holds(self, value: Fraction) -> bool:
+        low, high = self.low, self.high
+        if self.whole and value.denominator != 1:
+            return False
+        if self.is_open:
+            return low < value and (high is None or value < high)
+        return low <= value and (high is None or value <= high)
+
+
+PROBABILITY = Range("between 0 and 1", high=1)
+LEVEL = Range("above 0 and below 1", high=1, is_open=True)
+NOT_NEGATIVE = Range("0 or more")
+POSITIVE = Range("more than 0", is_open=True)
+WHOLE = Range("a whole number, 0 or more", whole=True)
+SUM_OF_ALL = Range("1", 1 - _ROUNDING, 1 + _ROUNDING)
+SUM_OF_SOME = Range("at most 1", high=1 + _ROUNDING)
+
+
+class Rule(NamedTuple):
+    expr: Expr
+    range: Range
+    dimension: Dimension
+    what: str
+    span: Span
+
+    def violation(self, values: Values) -> Diagnostic | None:
+        try:
+            value = values(self.expr)
+        except ModelError as problem:
+            return problem.diagnostics[0]._replace(labels=self._causes(values))
+        if self.range.holds(value):
+            return None
+        if self.range is not SUM_OF_ALL and self.range is not SUM_OF_SOME:
+            message = f"{self.what} must be {self.range.text}, but is {show(value, self.dimension, 15)}"
+            percent = self.range is PROBABILITY and 2 <= value <= 100
+            hint = f"for a percentage, write `{show_number(value)}%`" if percent else None
+            return error("out-of-range", message, self.span, hint, self._causes(values))
+        message = f"{self.what} sum to {show_number(value, 10)}, but must sum to {self.range.text}"
+        hint = f"{show_number(abs(1 - value), 10)} is {'missing' if value < 1 else 'too much'}"
+        return error("bad-sum", message, self.span, hint, self._causes(values))
+
+    def _causes(self, values: Values) -> tuple[Label, ...]:
+        labels = []
+        for part in parts_first([self.expr], lambda expr: expr.operands if isinstance(expr, Apply) else ()):
+            if isinstance(part, Param) and len(labels) < 3:
+                try:
+                    labels.append(
+                        Label(part.span, f"`{part.name}` is {show(values(part), part.dimension, 15)}")
+                    )
+                except ModelError:
+                    continue
+        return tuple(labels)

@@ -1,0 +1,212 @@
+"""Which outcomes each node can have at all, given what is broken. Sets of outcomes are held as bits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
+from operator import and_, or_
+
+from relc.ir import graph, laws
+from relc.ir.expressions import Chances, Expr
+from relc.ir.graph import END, LEAVE, OK, Node, Part, Resource, Site
+from relc.ir.values import Values
+
+Thing = Resource | Site
+"""What can stay broken. Its condition is `OK`, or the outcome that it then fails with."""
+Conditions = Mapping[Thing, tuple[int, ...]]
+
+TIME = 1
+"""The lowest bit says that time can pass. Outcome k is bit k + 1."""
+_OK = 2
+
+
+def bit(outcome: int) -> int:
+    return 2 << outcome
+
+
+def outcomes_in(bits: int) -> Iterator[int]:
+    bits >>= 1
+    while bits:
+        yield (bits & -bits).bit_length() - 1
+        bits &= bits - 1
+
+
+class Support:
+    """With several conditions allowed for a thing, `surely` keeps only what can happen under each of them.
+    With `ageing`, a working resource that has a lifetime may break during a use."""
+
+    def __init__(
+        self,
+        nodes: Iterable[Node],
+        values: Values,
+        conditions: Conditions,
+        surely: bool = False,
+        ageing: bool = False,
+    ) -> None:
+        self._values = values
+        self._conditions = conditions
+        self._merge = and_ if surely else or_
+        self._ageing = ageing
+        self.bits: dict[Node, int] = {}
+        self.reached_parts: dict[graph.Flow, list[int]] = {}
+        for node in nodes:
+            self.bits[node] = self._of(node)
+
+    def targets(self, part: Part, outcome: int) -> Iterable[int]:
+        for route in part.routes:
+            if outcome in route.outcomes:
+                return self._possible(route.chances, route.targets)
+        return (LEAVE,)
+
+    def entered(self, node: Node) -> Iterable[Node]:
+        """The children that a run which starts `node` can start."""
+        match node:
+            case graph.Sequence():
+                stop = next(
+                    (i for i, item in enumerate(node.items) if not self.bits[item] & _OK), len(node.items)
+                )
+                return node.items[: stop + 1]
+            case graph.Choice():
+                return [node.arms[index] for index in self._possible(node.chances, range(len(node.arms)))]
+            case graph.Loop() if not self.can_be_positive(node.rounds):
+                return ()
+            case graph.Flow():
+                return [node.parts[index].body for index in self.reached_parts[node]]
+            case graph.Use(resource) if OK not in self._conditions.get(resource, (OK,)) or self._always_lost(
+                resource
+            ):
+                return ()
+        return graph.children(node)
+
+    def can_be_positive(self, law: laws.Law | None) -> bool:
+        if law is None or isinstance(law, laws.Samples):
+            return law is not None and any(law.values)
+        if isinstance(law, laws.Table):
+            return any(
+                self._values(law.values[i]) for i in self._possible(law.chances, range(len(law.values)))
+            )
+        sizes = laws.parameters_of(law)
+        return any(map(self._values, sizes if isinstance(law, (laws.Uniform, laws.Normal)) else sizes[:1]))
+
+    def hazards(self, step: graph.Step) -> list[graph.Hazard]:
+        """Those that can strike. A growth model's rate may be infinite, so it is not evaluated."""
+        faults = [fault for fault in step.faults if self._values(fault.value)]
+        if not step.rates or not self.can_be_positive(step.time):
+            return faults
+        return faults + [rate for rate in step.rates if self._values(_size_of(rate))]
+
+    def _possible(self, chances: Chances, items: Iterable[int]) -> Iterable[int]:
+        if not chances.given:
+            return items
+        return [item for item, chance in zip(items, self._values.chances(chances), strict=True) if chance]
+
+    def _always_lost(self, resource: Resource) -> bool:
+        return resource.loss is not None and self._values(resource.loss) == 1
+
+    def _of(self, node: Node) -> int:
+        bits = self.bits
+        match node:
+            case graph.Step():
+                time = TIME if self.can_be_positive(node.time) else 0
+                working = _OK if not node.faults or self._values.chances(node.fault_chances)[-1] else 0
+                working |= sum({bit(hazard.outcome) for hazard in self.hazards(node)})
+                return time | self._over_conditions(node.site, working)
+            case graph.Service():
+                return bits[node.body]
+            case graph.Raise():
+                return bit(node.outcome)
+            case graph.Sequence():
+                started = [bits[item] for item in self.entered(node)]
+                return reduce(or_, started, 0) & ~_OK | (started[-1] & _OK if started else _OK)
+            case graph.Choice():
+                return reduce(or_, [bits[arm] for arm in self.entered(node)])
+            case graph.Loop():
+                body = bits[node.body] if self.can_be_positive(node.rounds) else 0
+                return body | (_OK if self._can_skip(node.rounds) else 0)
+            case graph.Retry():
+                return self._retry(node)
+            case graph.Flow():
+                return self._flow(node)
+            case graph.Use(resource):
+                working = 0 if self._always_lost(resource) else bits[node.body]
+                if (resource.loss and self._values(resource.loss)) or (self._ageing and resource.mttf):
+                    working |= bit(resource.outcome)
+                return self._over_conditions(resource, working)
+            case graph.Parallel():
+                branches = [bits[branch] for branch in node.branches]
+                mildest = [next(outcomes_in(branch), None) for branch in branches]
+                merged = reduce(or_, branches, _OK)
+                floor = max((outcome or 0 for outcome in mildest), default=0)
+                return merged & TIME if None in mildest else merged & (TIME | -bit(floor))
+            case graph.Vote():
+                return self._vote(node)
+
+    def _over_conditions(self, thing: Thing, working: int) -> int:
+        conditions = self._conditions.get(thing)
+        return (
+            reduce(self._merge, [bit(c) if c != OK else working for c in conditions])
+            if conditions
+            else working
+        )
+
+    def _can_skip(self, rounds: laws.CountLaw) -> bool:
+        if isinstance(rounds, laws.Table):
+            indices = self._possible(rounds.chances, range(len(rounds.values)))
+            return any(self._values(rounds.values[index]) < 1 for index in indices)
+        return not isinstance(rounds, laws.Fixed) or self._values(rounds.value) < 1
+
+    def _retry(self, retry: graph.Retry) -> int:
+        body = self.bits[retry.attempt.body]
+        again = any(0 in self.targets(retry.attempt, outcome) for outcome in outcomes_in(body))
+        return body | (
+            TIME if again and self._values(retry.retries) and self.can_be_positive(retry.delay) else 0
+        )
+
+    def _flow(self, flow: graph.Flow) -> int:
+        reached, seen, found = [0], {0}, 0
+        for index in reached:
+            part = flow.parts[index]
+            body = self.bits[part.body]
+            found |= body & TIME
+            for outcome in outcomes_in(body):
+                for target in self.targets(part, outcome):
+                    if target < 0:
+                        found |= _OK if target == END else bit(outcome)
+                    elif target not in seen:
+                        seen.add(target)
+                        reached.append(target)
+        self.reached_parts[flow] = reached
+        return found
+
+    def _vote(self, vote: graph.Vote) -> int:
+        tallies, found = {(0, 0)}, 0
+        for version in vote.versions:
+            body, incomplete = self.bits[version.body], dict(version.incomplete)
+            found |= body & TIME
+            moves = {(0, 0)} if body & _OK else set()
+            for outcome in outcomes_in(body & ~_OK):
+                missing = self._values(incomplete[outcome]) if outcome in incomplete else 0
+                moves.update(move for move, chance in (((1, 0), 1 - missing), ((0, 1), missing)) if chance)
+            tallies = {(wrong + more, missing + fewer) for wrong, missing in tallies for more, fewer in moves}
+        majority, tolerate, agree = self._values(vote.majority), self._values(vote.tolerate), dict(vote.agree)
+        for wrong, missing in tallies:
+            if missing <= tolerate and len(vote.versions) - wrong - missing >= majority:
+                found |= _OK
+                continue
+            together = self._values(agree[wrong]) if wrong in agree else 1
+            together = together if missing <= tolerate and wrong >= majority else 0
+            found |= (bit(vote.undetected) if together else 0) | (bit(vote.detected) if together < 1 else 0)
+        return found
+
+
+def _size_of(rate: graph.Hazard) -> Expr:
+    """An expression that is 0 exactly if the rate always is."""
+    return rate.growth.parameters[0] if rate.growth else rate.value
+
+
+def possible_outcomes(model: graph.Graph, values: Values) -> list[int]:
+    """The outcomes that a run may have, and perhaps a few that only the timing of breakages rules out."""
+    resources = {node.resource for node in model.nodes if isinstance(node, graph.Use)}
+    down: Conditions = {r: (OK, r.outcome) for r in resources if r.down_at_start and values(r.down_at_start)}
+    bits = Support(model.nodes, values, down, ageing=graph.takes_time(model.nodes)).bits
+    return list(outcomes_in(reduce(or_, [bits[scenario] for scenario in model.scenarios], 0)))

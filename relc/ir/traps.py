@@ -1,0 +1,140 @@
+"""Finding flows that a run can stay in forever, also those that need something to be broken first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from relc.diagnostics import Diagnostic, error, listed
+from relc.ir import graph
+from relc.ir.expressions import parts_first
+from relc.ir.graph import OK, Flow, Graph, Node, Resource
+from relc.ir.support import TIME, Conditions, Support, Thing, bit, outcomes_in
+from relc.ir.values import Values
+
+_BUDGET = 400_000
+"""Nodes to examine in the search through combinations of broken things. A trap that it misses is still no
+wrong number: each engine refuses when it meets one."""
+
+
+def endless_flow(flow: Flow, states: Iterable[int], when: str = "") -> Diagnostic:
+    names = [flow.parts[state].name for state in states]
+    message = f"{when}a run can stay forever in the state{'s' * (len(names) > 1)} {listed(names)}"
+    hint = "give them a way to `end`; to try something a limited number of times, use `retry`"
+    return error("endless-flow", message, flow.span.first(len("flow")), hint)
+
+
+def find_trap(model: Graph, values: Values, timing_view: bool = False) -> Diagnostic | None:
+    if not any(_is_flow(node) for node in model.nodes):
+        return None
+    weights = values.chances(model.weights)
+    for scenario, weight in zip(model.scenarios, weights, strict=True):
+        nodes = model.nodes if len(model.scenarios) == 1 else tuple(graph.nodes_in([scenario]))
+        if weight and (found := _Search(nodes, values, timing_view).trap()):
+            return found
+    return None
+
+
+def _is_flow(node: Node) -> bool:
+    return isinstance(node, Flow) and node.keyword == "flow"
+
+
+class _Search:
+    def __init__(self, nodes: tuple[Node, ...], values: Values, timing_view: bool) -> None:
+        self._nodes = nodes
+        self._values = values
+        self._all_working = Support(nodes, values, {})
+        self._options = {} if timing_view else self._conditions()
+        self._lifetimes = any(isinstance(thing, Resource) and thing.mttf for thing in self._options)
+        self._budget = _BUDGET
+
+    def trap(self) -> Diagnostic | None:
+        """Fix one thing after another, and stop wherever every flow is left whatever the others do."""
+        pending: list[dict[Thing, tuple[int, ...]]] = [{}]
+        while pending and (self._budget > 0 or len(pending) == 1):
+            fixed = pending.pop()
+            suspects = list(self._suspects({**self._options, **fixed}))
+            if not suspects:
+                continue
+            likeliest = {thing: options[:1] for thing, options in self._options.items()} | fixed
+            for flow, states in self._suspects(likeliest) if self._options else suspects:
+                broken = [thing.name for thing, (condition,) in likeliest.items() if condition != OK]
+                when = (
+                    f"once {listed(broken)} {'is' if len(broken) == 1 else 'are'} broken, " if broken else ""
+                )
+                return endless_flow(flow, states, when)
+            flow, states = suspects[0]
+            inside = graph.nodes_in(flow.parts[state].body for state in states)
+            things = [
+                *(thing for node in inside if (thing := _thing_of(node)) in self._options),
+                *self._options,
+            ]
+            thing = next((thing for thing in things if thing and thing not in fixed), None)
+            if thing and self._budget > 0:
+                pending += [{**fixed, thing: (condition,)} for condition in self._options[thing]]
+        return None
+
+    def _conditions(self) -> dict[Thing, tuple[int, ...]]:
+        """The conditions that each thing can be in, working first."""
+        found: dict[Thing, dict[int, None]] = {}
+        support = self._all_working
+        steps = [node for node in self._nodes if isinstance(node, graph.Step)]
+        delays = [node.delay for node in self._nodes if isinstance(node, graph.Retry)]
+        timed = any(support.bits[step] & TIME for step in steps) or any(map(support.can_be_positive, delays))
+        for step in steps:
+            for hazard in support.hazards(step):
+                if hazard.persistent:
+                    found.setdefault(step.site, {OK: None})[hazard.outcome] = None
+        for resource in dict.fromkeys(node.resource for node in self._nodes if isinstance(node, graph.Use)):
+            down = self._values(resource.down_at_start) if resource.down_at_start else 0
+            if down or (resource.mttf and timed):
+                found[resource] = dict.fromkeys([OK, resource.outcome] if down < 1 else [resource.outcome])
+        return {thing: tuple(conditions) for thing, conditions in found.items()}
+
+    def _support(self, conditions: Conditions, surely: bool = False, ageing: bool = False) -> Support:
+        if not conditions:
+            return self._all_working
+        self._budget -= len(self._nodes)
+        return Support(self._nodes, self._values, conditions, surely, ageing)
+
+    def _suspects(self, conditions: Conditions) -> Iterator[tuple[Flow, list[int]]]:
+        """Flows and their states that are not left under every choice among `conditions`."""
+        # What breaks during a run may still have worked on the way in.
+        earlier = {
+            thing: self._options[thing] if not isinstance(thing, Resource) or thing.mttf else options
+            for thing, options in conditions.items()
+        }
+        way_in = self._support(earlier)
+        flows = [node for node in parts_first(self._nodes[-1:], way_in.entered) if isinstance(node, Flow)]
+        # Where time passes, a resource with a lifetime breaks in the end; where none does, it never will.
+        for ageing, time_frees in ((True, False), (False, True)) if self._lifetimes else ((False, False),):
+            may, must = self._support(conditions, False, ageing), self._support(conditions, True, ageing)
+            for flow in filter(_is_flow, flows):
+                if states := _never_left(flow, way_in.reached_parts[flow], may, must, time_frees):
+                    yield flow, states
+
+
+def _thing_of(node: Node) -> Thing | None:
+    return (
+        node.resource if isinstance(node, graph.Use) else node.site if isinstance(node, graph.Step) else None
+    )
+
+
+def _never_left(flow: Flow, reached: list[int], may: Support, must: Support, time_frees: bool) -> list[int]:
+    """A state is left if an outcome that it surely has leads out, or if all that it may have do."""
+    unproven = {state: may.bits[flow.parts[state].body] & ~TIME for state in range(len(flow.parts))}
+    waiting: dict[int, list[tuple[int, int]]] = {}
+    leading_out: list[tuple[int, int]] = []
+    for state, bits in unproven.items():
+        part = flow.parts[state]
+        if not bits or (time_frees and must.bits[part.body] & TIME):
+            leading_out.append((state, -1))
+        for outcome in outcomes_in(bits):
+            for target in may.targets(part, outcome):
+                (leading_out if target < 0 else waiting.setdefault(target, [])).append((state, bit(outcome)))
+    for state, bits in leading_out:
+        if state in unproven:
+            unproven[state] &= ~bits
+            if not unproven[state] or must.bits[flow.parts[state].body] & bits:
+                del unproven[state]
+                leading_out += waiting.pop(state, [])
+    return sorted(state for state in reached if state in unproven)

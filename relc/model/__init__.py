@@ -1,0 +1,182 @@
+"""The public face of a model: load it, check it, compile it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from fractions import Fraction
+from pathlib import Path
+
+from relc.diagnostics import Diagnostic, ModelError, Reporter, Source, error
+from relc.engines.protocol import Options, Progress
+from relc.files import read_file
+from relc.ir.design import Choices, Design
+from relc.ir.queries import Query
+from relc.model import checking
+from relc.model.results import Check, Result
+from relc.sema import analyse
+from relc.sema.imports import Reader
+from relc.syntax.decode import to_source
+
+Setting = str | float | Fraction | timedelta
+"""A parameter's value: a number, a duration, or text as a model would write it, such as `"5 ms"`."""
+
+
+def load(
+    path: str | os.PathLike[str],
+    variant: str | None = None,
+    params: Mapping[str, Setting] | None = None,
+    scenario: str | None = None,
+) -> Model:
+    """Read and check a `.rel` file. Raises `ModelError`, which carries the diagnostics."""
+    file = Path(path)
+    return from_source(
+        to_source(read_file(file), os.fspath(path), file), Choices(variant, _texts(params), scenario)
+    )
+
+
+def loads(
+    text: str | bytes,
+    variant: str | None = None,
+    params: Mapping[str, Setting] | None = None,
+    scenario: str | None = None,
+    name: str = "<text>",
+) -> Model:
+    """Like `load`, from text. Imports and samples are looked for in the working directory."""
+    return from_source(to_source(text, name), Choices(variant, _texts(params), scenario))
+
+
+def from_source(source: Source, choices: Choices, read: Reader = read_file) -> Model:
+    reporter = Reporter()
+    program = analyse(source, reporter, read)
+    reporter.stop_on_errors()
+    return Model(Design(program, choices, reporter.diagnostics, read))
+
+
+class Model:
+    """A checked model with its variant and parameters chosen. It never changes; `with_…` makes another."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        """For relc's own studies; its shape may change between releases."""
+
+    @property
+    def name(self) -> str:
+        return self.design.program.files[-1].source.name
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return self.design.warnings
+
+    @property
+    def variants(self) -> tuple[str, ...]:
+        return tuple(self.design.program.variants)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The value of each numeric parameter, with times in seconds."""
+        return {name: float(self.design.values(found[0])) for name, found in self.design.parameters.items()}
+
+    def with_params(self, params: Mapping[str, Setting]) -> Model:
+        choices = self.design.choices
+        return Model(self.design.choosing(choices._replace(settings={**choices.settings, **_texts(params)})))
+
+    def with_variant(self, variant: str | None) -> Model:
+        return Model(self.design.choosing(self.design.choices._replace(variant=variant)))
+
+    def check(
+        self,
+        query: str = "reliability",
+        engine: str | None = None,
+        *,
+        tolerance: float | None = None,
+        exact: bool = False,
+        runs: int | None = None,
+        precision: float | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Result:
+        """Answer one query. Raises `Refusal` if the engine cannot."""
+        options = Options(tolerance, exact, (), runs, precision, seed, workers, scheduler, progress)
+        return checking.check(self.design, self.queries([query]), engine, options).results[0]
+
+    def check_all(
+        self,
+        queries: Iterable[str] = (),
+        engine: str | None = None,
+        *,
+        tolerance: float | None = None,
+        exact: bool = False,
+        pctl: Iterable[str] = (),
+        runs: int | None = None,
+        precision: float | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Check:
+        """Answer several queries at once. With none, give a summary and judge the `require` lines."""
+        options = Options(tolerance, exact, _many(pctl), runs, precision, seed, workers, scheduler, progress)
+        asked = self.queries(queries)
+        if asked or options.pctl:
+            return checking.check(self.design, asked, engine, options)
+        return checking.check(self.design, None, engine, options, requirements=self.design.requirements)
+
+    def compile(self, target: str = "prism", *, timing: bool = False, keep: Iterable[str] = ()) -> str:
+        """The text for `prism`, `drn`, `dot` or `ir`."""
+        return self.compile_all(target, timing=timing, keep=keep)[0]
+
+    def compile_all(
+        self, target: str = "prism", *, timing: bool = False, keep: Iterable[str] = ()
+    ) -> tuple[str, str | None]:
+        """The text, and the properties that go with it if the target has any."""
+        from relc.targets import compile_graph
+
+        design = self.design
+        design.check_runnable()
+        if timing and design.endless_timing:
+            raise ModelError(design.endless_timing)
+        compiled = compile_graph(design.graph, design.values, target, timing=timing, keep=_many(keep))
+        return compiled.text, compiled.properties
+
+    def queries(self, texts: Iterable[str]) -> list[Query]:
+        """Parse and check queries, with the mistakes of all of them in one `ModelError`."""
+        queries, mistakes = [], list[Diagnostic]()
+        for text in _many(texts):
+            try:
+                queries.append(self.design.query(text))
+            except ModelError as problem:
+                if problem.exit_code != ModelError.exit_code:
+                    raise
+                mistakes += problem.diagnostics
+        if mistakes:
+            raise ModelError(*mistakes)
+        return queries
+
+
+def _many(texts: Iterable[str]) -> tuple[str, ...]:
+    return (texts,) if isinstance(texts, str) else tuple(texts)
+
+
+def _texts(params: Mapping[str, Setting] | None) -> dict[str, str]:
+    return {name: setting_text(name, value) for name, value in (params or {}).items()}
+
+
+def setting_text(name: str, value: Setting) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, timedelta):
+        return f"{value // timedelta(microseconds=1)} us"
+    if isinstance(value, (int, Fraction)):
+        return str(Fraction(value))
+    if hasattr(value, "__float__") and math.isfinite(value):
+        return repr(float(value))
+    raise ModelError(
+        error(
+            "bad-option", f"`{name}` cannot be set to {value!r}", None, "give a number, or text like `5 ms`"
+        )
+    )

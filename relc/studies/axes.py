@@ -1,0 +1,125 @@
+"""The values that a study gives a parameter: `FROM:TO:POINTS`, `FROM:TO:POINTS:log` or `A,B,C`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from relc import limits
+from relc.diagnostics import ModelError, error
+from relc.ir.expressions import Dimension, Expr
+from relc.ir.values import Values
+from relc.model import Model, Setting, loads, setting_text
+
+Range = str | Iterable[Setting]
+"""As `--vary` writes it, or the values themselves."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    dimension: Dimension
+    given: tuple[Fraction, ...]
+    """All the values, or the two ends of a range."""
+    count: int
+    logarithmic: bool = False
+
+    @cached_property
+    def floats(self) -> list[float]:
+        return [float(value) for value in self.given] if self.count == len(self.given) else self._spread()
+
+    def exact(self, index: int) -> Fraction:
+        if self.count == len(self.given):
+            return self.given[index]
+        first, last = self.given
+        if self.logarithmic and 0 < index < self.count - 1:
+            return Fraction(repr(self.floats[index]))
+        return first + (last - first) * Fraction(index, self.count - 1)
+
+    def text(self, index: int) -> str:
+        """The value as `--set` takes it."""
+        return (
+            f"({self.exact(index)}) * (1 s)^({self.dimension})" if self.dimension else str(self.exact(index))
+        )
+
+    def _spread(self) -> list[float]:
+        (first, last), steps = self.given, self.count - 1
+        if self.logarithmic:
+            # Rounded, so that 1:1000:4:log is 1, 10, 100, 1000 and can be a count.
+            low, high = float(first), float(last)
+            inner = [float(f"{low ** (1 - i / steps) * high ** (i / steps):.13g}") for i in range(1, steps)]
+            return [low, *inner, high]
+        start, step = first.numerator * last.denominator, last.numerator * first.denominator
+        scale = first.denominator * last.denominator * steps
+        return [(start * steps + (step - start) * i) / scale for i in range(self.count)]
+
+
+def read_axis(name: str, written: Range) -> Axis:
+    def bad(message: str) -> ModelError:
+        hint = "write FROM:TO:POINTS, FROM:TO:POINTS:log or A,B,C, as in `0:0.1:11` or `5 ms,1 s`"
+        return ModelError(error("bad-option", f"cannot vary `{name}`: {message}", None, hint))
+
+    count, logarithmic = None, False
+    if not isinstance(written, str):
+        texts = [setting_text(name, value) for value in written]
+    elif ":" in written and "{" not in written:
+        parts = [part.strip() for part in written.split(":")]
+        logarithmic = "log" in (parts[0], parts[-1])
+        parts = [part for part in parts if part != "log"]
+        if len(parts) != 3 or not re.fullmatch(r"[0-9][0-9_]{0,30}", parts[2]):
+            raise bad("a range has two ends and a whole number of points")
+        texts, count = parts[:2], int(parts[2].replace("_", ""))
+        limits.SWEEP_POINTS.check(count)
+        if count < 2:
+            raise bad("a range has at least 2 points")
+    else:
+        texts = re.split(r",(?![^()]*\))", written)
+    if not texts:
+        raise bad("there are no values")
+    read = [_constant(name, text) for text in texts]
+    dimensions = {dimension for value, dimension in read if value or dimension}
+    if len(dimensions) > 1:
+        raise bad("the values differ in kind; give each its unit")
+    given = tuple(value for value, _ in read)
+    if logarithmic and min(given) <= 0:
+        raise bad("the ends of a logarithmic range are above 0")
+    return Axis(name, dimensions.pop() if dimensions else 0, given, count or len(given), logarithmic)
+
+
+def read_axes(ranges: Mapping[str, Range]) -> list[Axis]:
+    axes, points = [read_axis(name, written) for name, written in ranges.items()], 1
+    for axis in axes:
+        points *= axis.count
+    if points > limits.SWEEP_POINTS.most:
+        raise limits.SWEEP_POINTS.passed(None, points)
+    return axes
+
+
+def first_settings(axes: Iterable[Axis]) -> dict[str, str]:
+    """Loading a model with these gives each varied parameter a value, and the strength of `--set`."""
+    return {axis.name: axis.text(0) for axis in axes}
+
+
+def values_at(model: Model, point: Mapping[str, Fraction]) -> Values:
+    """The values at one point, not yet checked. The model must have been given `first_settings`."""
+    overrides: dict[Expr, Fraction] = {}
+    for name, value in point.items():
+        overrides.update(dict.fromkeys(model.design.parameters.get(name, ()), value))
+    return model.design.values.overriding(overrides)
+
+
+def _constant(name: str, text: str) -> tuple[Fraction, Dimension]:
+    if re.fullmatch(r"\s*[0-9]{1,30}(\.[0-9]{1,30})?(e-?[0-9]{1,2})?\s*", text):
+        return Fraction(text.strip()), 0
+    try:
+        design = loads("param x", params={"x": text}).design
+    except ModelError as problem:
+        cause = problem.diagnostics[0].message
+    else:
+        if "x" in design.parameters:
+            return design.values(design.parameters["x"][0]), design.parameters["x"][0].dimension
+        cause = "it is not a single number, duration or rate"
+    raise ModelError(error("bad-option", f"cannot give `{name}` the value `{text.strip()}`: {cause}"))
