@@ -49,5 +49,13 @@ RUN_STEPS = Limit(
 WORKERS = Limit(1_024, "workers on one machine", "one for each core is the fastest")
 SWEEP_POINTS = Limit(5_000_000, "points or samples in one study", "use fewer points")
 
+TRACE_SPANS = Limit(10_000_000, "spans", "learn from a shorter period, or from a random sample of the traces")
+TRACE_RECORD = Limit(
+    64_000_000, "characters in one trace, batch of spans or line", "export smaller batches, as JSON Lines"
+)
+TRACE_DAMAGE = Limit(10_000, "damaged records in one trace file", "is this the file that you meant?")
+TRACE_EXPANSION = Limit(300, "bytes from each byte of a gzip file", "if it holds traces, unpack it first")
+TRACE_OPERATIONS = Limit(5_000, "distinct operations in the traces", "learn from one part of the system")
+
 LARGEST_NUMBER = 1e300
 """No value may be larger, and no literal but 0 smaller than its inverse."""
