@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from relc.model.results import Check as Check
     from relc.model.results import Requirement as Requirement
     from relc.model.results import Result as Result
+    from relc.syntax.formatter import format_file as format_file
+    from relc.syntax.formatter import format_text as format_text
 
 __version__ = "0.1.0"
 
@@ -23,6 +25,7 @@ _EXPORTS = {
     "relc.diagnostics": ("Diagnostic", "LimitError", "ModelError", "Refusal", "RelcError"),
     "relc.model": ("Model", "load", "loads"),
     "relc.model.results": ("Check", "Requirement", "Result"),
+    "relc.syntax.formatter": ("format_file", "format_text"),
 }
 __all__ = [name for names in _EXPORTS.values() for name in names]
 
