@@ -67,6 +67,6 @@ def display_width(text: str) -> int:
     return sum(
         0
         if unicodedata.category(char) in ("Mn", "Me", "Cf")
-        else 1 + (unicodedata.east_asiandisplay_width(char) in "WF")
+        else 1 + (unicodedata.east_asian_width(char) in "WF")
         for char in text
     )
