@@ -46,6 +46,11 @@ CHAIN_STATES = Limit(
 RUN_STEPS = Limit(
     100_000_000, "steps in one simulated run", "the native engine takes long runs: `--engine native`"
 )
+SIMULATED_RUNS = Limit(10**14, "simulated runs", "the native engine gives rare failures exactly")
+CAMPAIGN_STEPS = Limit(
+    10_000_000_000, "steps in one campaign", "shorten the campaign, or merge short steps into longer ones"
+)
+CAMPAIGN_FAULTS = Limit(5_000_000, "faults found in one campaign", "check the growth models' parameters")
 WORKERS = Limit(1_024, "workers on one machine", "one for each core is the fastest")
 SWEEP_POINTS = Limit(5_000_000, "points or samples in one study", "use fewer points")
 

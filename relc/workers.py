@@ -178,6 +178,8 @@ def _cluster(work: Callable[[Any], Any], address: str) -> Iterator[_Pool]:
         def count_threads() -> int:
             return sum(client.nthreads().values())
 
+        threads = 0
+
         def start(chunk: Any) -> Callable[[], Any]:
             future = client.submit(_apply, shared, pickle.dumps(chunk), pure=False)
 
