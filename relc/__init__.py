@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from relc.diagnostics import ModelError as ModelError
     from relc.diagnostics import Refusal as Refusal
     from relc.diagnostics import RelcError as RelcError
+    from relc.learn import learn_model as learn_model
+    from relc.learn.results import LearnedModel as LearnedModel
     from relc.model import Model as Model
     from relc.model import load as load
     from relc.model import loads as loads
@@ -23,6 +25,8 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that the command line starts quickly.
 _EXPORTS = {
     "relc.diagnostics": ("Diagnostic", "LimitError", "ModelError", "Refusal", "RelcError"),
+    "relc.learn": ("learn_model",),
+    "relc.learn.results": ("LearnedModel",),
     "relc.model": ("Model", "load", "loads"),
     "relc.model.results": ("Check", "Requirement", "Result"),
     "relc.syntax.formatter": ("format_file", "format_text"),

@@ -1,0 +1,102 @@
+"""The traces' own figures beside the model's predictions."""
+
+from dataclasses import astuple, fields
+
+import numpy as np
+
+from relc.diagnostics import Diagnostic, RelcError, warning
+from relc.learn.results import EntryPoint, Figures
+from relc.learn.spans import Span, descend
+from relc.learn.writer.laws import Floats
+from relc.model import Model
+
+_QUERIES = ("reliability", "time", "quantile(time, 0.5)", "quantile(time, 0.99)")
+_UNKNOWN = Figures(None, None, None, None)
+_SIMULATED_STEPS = 20_000_000
+_CHANCE = 0.005
+"""A difference counts only if it is less likely than this, on its side."""
+_FAILURE_SLACK, _MEAN_SLACK, _QUANTILE_SLACK = 0.1, 0.1, 0.25
+
+
+def compare(
+    model: Model | None, scenario: str | None, requests: list[Span], warnings: list[Diagnostic]
+) -> EntryPoint:
+    """For one scenario, or with None for all together."""
+    times = np.sort(np.array([span.duration for span in requests], dtype=np.float64)) * 1e-9
+    failures = sum(span.failure is not None for span in requests)
+    median, p99 = np.quantile(times, [0.5, 0.99], method="inverted_cdf").tolist()
+    observed = Figures((len(requests) - failures) / len(requests), float(times.mean()), median, p99)
+    predicted, engine = _UNKNOWN, None
+    if model is not None:
+        sample = requests[:: 1 + len(requests) // 100]
+        steps = len(descend(sample)) / len(sample)
+        predicted, engine = _predict(model, scenario, steps, warnings)
+    component, name = (requests[0].component, requests[0].operation.name) if scenario else (None, None)
+    verdicts = _verdicts(times, failures, predicted)
+    differs = tuple(field.name for field, parts in zip(fields(Figures), verdicts, strict=True) if parts)
+    return EntryPoint(scenario, component, name, len(requests), observed, predicted, engine, differs)
+
+
+def _predict(
+    model: Model, scenario: str | None, steps: float, warnings: list[Diagnostic]
+) -> tuple[Figures, str | None]:
+    if scenario is not None:
+        model = Model(model.design.choosing(model.design.choices._replace(scenario=scenario)))
+    values: dict[str, float] = {}
+    engine = refusal = None
+    runs = int(min(max(_SIMULATED_STEPS / steps, 200), 200_000))
+    # The exact engine may refuse the quantiles and still give the rest.
+    for asked, name in (
+        (_QUERIES, "native"),
+        (_QUERIES[:2], "native"),
+        (_QUERIES[:1], "native"),
+        (_QUERIES, "sim"),
+    ):
+        if not (missing := [query for query in asked if query not in values]):
+            continue
+        try:
+            simulated = name == "sim"
+            check = model.check_all(
+                missing, name, runs=runs if simulated else None, seed=0 if simulated else None
+            )
+        except RelcError as problem:
+            refusal = problem.diagnostics[0].message
+        else:
+            values |= {result.query: result.value for result in check.results}
+            engine = name
+    if len(values) < len(_QUERIES):
+        subject = f"`{scenario}`" if scenario else "the whole model"
+        warnings.append(warning("no-prediction", f"some figures of {subject} are not predicted: {refusal}"))
+    return Figures(*(values.get(query) for query in _QUERIES)), engine
+
+
+def _verdicts(times: Floats, failures: int, predicted: Figures) -> list[bool]:
+    """For each figure, whether the prediction is both far from what was seen and unlikely to give it."""
+    from scipy.special import bdtr
+
+    count = len(times)
+
+    def too_few(seen: int, chance: float) -> bool:
+        return bool(bdtr(seen, count, min(max(chance, 0.0), 1.0)) < _CHANCE)
+
+    def failures_part(reliability: float) -> bool:
+        expected = (1 - reliability) * count
+        far = abs(failures - expected) > _FAILURE_SLACK * min(expected, count - expected) + 1e-6
+        return far and (too_few(failures, 1 - reliability) or too_few(count - failures, reliability))
+
+    def means_part(mean: float) -> bool:
+        noise = 2.6 * float(times.std()) / count**0.5
+        return abs(mean - float(times.mean())) > max(_MEAN_SLACK * float(times.mean()), noise, 1e-9)
+
+    def quantiles_part(time: float, level: float) -> bool:
+        below = int(np.searchsorted(times, time * (1 + _QUANTILE_SLACK) + 1e-9, "right"))
+        above = count - int(np.searchsorted(times, time / (1 + _QUANTILE_SLACK) - 1e-9))
+        return too_few(below, level) or too_few(above, 1 - level)
+
+    reliability, mean, median, p99 = astuple(predicted)
+    return [
+        reliability is not None and failures_part(reliability),
+        mean is not None and means_part(mean),
+        median is not None and quantiles_part(median, 0.5),
+        p99 is not None and quantiles_part(p99, 0.99),
+    ]

@@ -1,0 +1,197 @@
+"""Which of an operation's calls run side by side, and each execution's calls as stages, one after another.
+
+Whether two calls overlap in one trace is partly chance. So concurrency is decided for pairs of operations,
+over all executions, and then every execution is read in the same way.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import networkx as nx
+
+from relc.learn.spans import Operation, Span
+
+_OFTEN = 0.2
+"""Two operations are concurrent if they overlap in this share of the executions that call both."""
+_ROUNDING_SHARE = 0.25
+"""An overlap of less than this share of the shorter call is put down to rounded clocks."""
+_POOL_SHARE = 0.7
+_DEEPEST = 4
+_MOST_RUNNING = 100
+
+
+@dataclass(eq=False, slots=True)
+class Together:
+    """Operations that run in parallel lanes. Without `lane_of`, one operation beside itself: a fan-out."""
+
+    members: list[Operation]
+    lane_of: dict[Operation, int] | None
+    plans: list[Plan]
+    """For each lane."""
+
+
+Plan = dict[Operation, Together]
+
+
+class Stage(NamedTuple):
+    """One call with its retries, or the lanes of a parallel stage."""
+
+    subject: Operation | Together
+    attempts: list[Span]
+    lanes: Sequence[tuple[int, list[Stage]]] = ()
+
+
+def plan_concurrency(spans: Iterable[Span]) -> Plan:
+    overlaps: Counter[tuple[Operation, Operation]] = Counter()
+    called: Counter[frozenset[tuple[Operation, bool]]] = Counter()
+    operations: dict[Operation, int] = {}
+    for span in spans:
+        if len(span.calls) > 1:
+            counts = Counter([call.operation for call in span.calls])
+            for operation in counts:
+                operations.setdefault(operation, len(operations))
+            called[frozenset([(operation, count > 1) for operation, count in counts.items()])] += 1
+            overlaps.update(_overlapping(span.calls, operations))
+    if not overlaps:
+        return {}
+    both: Counter[tuple[Operation, Operation]] = Counter()
+    partners: dict[Operation, list[Operation]] = {}
+    for first, second in overlaps:
+        partners.setdefault(first, []).append(second)
+    for calls, count in called.items():
+        repeats = dict(calls)
+        for first in repeats:
+            for second in partners.get(first, ()):
+                if second in repeats and (first is not second or repeats[first]):
+                    both[first, second] += count
+    graph = nx.Graph()
+    graph.add_nodes_from(range(len(operations)))
+    pairs = [pair for pair, count in overlaps.items() if count >= _OFTEN * both[pair]]
+    graph.add_edges_from(sorted((operations[first], operations[second]) for first, second in pairs))
+    return _plan(graph, list(operations), _DEEPEST)
+
+
+def _overlapping(calls: Sequence[Span], rank: dict[Operation, int]) -> set[tuple[Operation, Operation]]:
+    pairs = set()
+    running: dict[Operation, Span] = {}
+    for call in calls:
+        operation = call.operation
+        running = {other: span for other, span in running.items() if span.end > call.start}
+        for other, span in running.items():
+            if _overlap(span, call):
+                pairs.add((other, operation) if rank[other] <= rank[operation] else (operation, other))
+        longest = running.get(operation)
+        if (call.end > longest.end) if longest else (len(running) < _MOST_RUNNING):
+            running[operation] = call
+    return pairs
+
+
+def _overlap(earlier: Span, later: Span) -> bool:
+    shorter = min(earlier.duration, later.duration)
+    return earlier.end - later.start > _ROUNDING_SHARE * shorter and (
+        shorter > 0 or later.start > earlier.start
+    )
+
+
+def _plan(graph: nx.Graph, operations: list[Operation], depth: int) -> Plan:
+    """The graph's nodes are positions in `operations`, and its edges join those that are concurrent."""
+    plan: Plan = {}
+    for group in map(sorted, nx.connected_components(graph)):
+        members = [operations[node] for node in group]
+        if len(group) == 1:
+            if graph.has_edge(group[0], group[0]):
+                plan[members[0]] = Together(members, None, [{}])
+            continue
+        inner = graph.subgraph(group).copy()
+        lanes = sorted(map(sorted, nx.connected_components(nx.complement(inner))))
+        if len(lanes) == 1 or not depth:  # No nesting of sequences and parallels gives this pattern.
+            colours = nx.greedy_color(nx.restricted_view(inner, (), list(nx.selfloop_edges(inner))))
+            lanes = [
+                [node for node in group if colours[node] == lane] for lane in sorted({*colours.values()})
+            ]
+        lane_of = {operations[node]: number for number, lane in enumerate(lanes) for node in lane}
+        plans = [_plan(inner.subgraph(lane), operations, depth - 1) for lane in lanes]
+        plan |= dict.fromkeys(members, Together(members, lane_of, plans))
+    return plan
+
+
+def arrange(calls: Sequence[Span], plan: Plan) -> list[Stage]:
+    """Calls, in the order made, as stages. Retries are still stages of their own."""
+    if not plan:
+        return [Stage(call.operation, [call]) for call in calls]
+    stages = []
+    position = 0
+    while position < len(calls):
+        first, together = position, plan.get(calls[position].operation)
+        position += 1
+        if together is None:
+            stages.append(Stage(calls[first].operation, [calls[first]]))
+            continue
+        while position < len(calls) and plan.get(calls[position].operation) is together:
+            position += 1
+        stages += [_parallel(wave, together) for wave in _waves(calls[first:position], together)]
+    return stages
+
+
+def _waves(calls: Sequence[Span], together: Together) -> list[list[Span]]:
+    """A loop around a parallel stage shows as calls in several lanes again, after all have ended."""
+    bursts: list[list[Span]] = []
+    last = None
+    for call in calls:
+        if last is None or not _overlap(last, call):
+            bursts.append([])
+        bursts[-1].append(call)
+        last = call if last is None or call.end > last.end else last
+    waves: list[list[Span]] = []
+    was_wide = False
+    for burst in bursts:
+        lanes = {together.lane_of[call.operation] for call in burst} if together.lane_of else burst
+        wide = len(lanes) > 1
+        if not waves or (wide and was_wide and not _retries_all(waves[-1], burst)):
+            waves.append([])
+        waves[-1] += burst
+        was_wide |= wide
+    return waves
+
+
+def _retries_all(wave: list[Span], burst: list[Span]) -> bool:
+    return sum(call.failure is not None for call in wave[-2 * _MOST_RUNNING :]) >= len(burst)
+
+
+def _parallel(calls: list[Span], together: Together) -> Stage:
+    if together.lane_of is None:
+        return Stage(together, [], [(0, arrange(lane, {})) for lane in _fan_out(calls)])
+    lanes: dict[int, list[Span]] = {}
+    for call in calls:
+        lanes.setdefault(together.lane_of[call.operation], []).append(call)
+    return Stage(together, [], [(at, arrange(lanes[at], together.plans[at])) for at in sorted(lanes)])
+
+
+def _fan_out(calls: list[Span]) -> list[list[Span]]:
+    """A lane for each call, unless so few run at once that they must be sharing a pool of workers."""
+    pooled, separate = _lanes(calls, reuse=True), _lanes(calls, reuse=False)
+    return pooled if len(pooled) < _POOL_SHARE * len(separate) else separate
+
+
+def _lanes(calls: list[Span], reuse: bool) -> list[list[Span]]:
+    lanes: list[list[Span]] = []
+    failed: list[tuple[int, int]] = []
+    succeeded: list[tuple[int, int]] = []
+    for call in calls:
+        # A call that starts after one has failed is most likely its retry.
+        for free in (failed, succeeded):
+            if free and not _overlap(lanes[free[0][1]][-1], call):
+                lane = heapq.heappop(free)[1]
+                break
+        else:
+            lane = len(lanes)
+            lanes.append([])
+        lanes[lane].append(call)
+        if call.failure or reuse:
+            heapq.heappush(failed if call.failure else succeeded, (call.end, lane))
+    return lanes

@@ -1,0 +1,94 @@
+"""Everything that learning skips, repairs or simplifies, counted so that each kind is one warning."""
+
+from enum import Enum
+
+from relc.diagnostics import Diagnostic, plural, warning
+
+_LONGEST_EXCERPT = 80
+
+
+class Finding(Enum):
+    """The warning's code, what is counted, what happened to it, and a hint."""
+
+    FOREIGN_FILE = ("skipped-input", "file", "without spans, skipped", None)
+    BROKEN_GZIP = ("skipped-input", "gzip file", "cut off or damaged, read up to that point", None)
+    DAMAGED_LINE = ("skipped-input", "line", "cut off or not valid JSON, skipped from the fault on", None)
+    OTHER_SIGNAL = ("skipped-input", "record", "of metrics, logs or profiles, skipped", None)
+    FOREIGN_RECORD = ("skipped-input", "record", "in no known trace format, skipped", None)
+    BAD_SPAN = ("skipped-input", "span", "with a missing or unreadable field, skipped", None)
+    ASSUMED_UNIT = (
+        "assumed-unit",
+        "duration",
+        "without a unit, read as seconds",
+        "name the column `duration_ms`, or give `--unit ms`",
+    )
+
+    DUPLICATE = ("untidy-traces", "span", "recorded again, merged with the first record", None)
+    ID_CLASH = ("untidy-traces", "span", "with the id of a different span, kept beside it", None)
+    UNTIMED = ("untidy-traces", "span", "without a valid duration, taken to end with the last child", None)
+    CYCLE = ("untidy-traces", "cycle", "of parent ids, cut open", None)
+    ORPHAN_ENTRY = ("untidy-traces", "orphan", "at the top of a trace, taken as an entry point", None)
+    ORPHAN = (
+        "untidy-traces",
+        "orphan",
+        "from the middle of a trace, left out of the scenarios",
+        "spans were lost or sampled away; their time and failures count as their caller's own",
+    )
+    SKEW = ("untidy-traces", "span", "timed by a skewed clock, moved inside the parent", None)
+    OVERRUN = ("untidy-traces", "span", "still open after the caller had its answer, cut short there", None)
+    OVERFULL = (
+        "untidy-traces",
+        "call",
+        "shorter than the sum of the calls inside",
+        "a duration includes the calls inside it; a `start` column shows which of them overlap",
+    )
+
+    IDS = ("simplified-model", "operation name", "with an id or a value inside, merged by pattern", None)
+    RARE_OPERATION = ("simplified-model", "rare operation name", "merged into `other`", None)
+    RARE_FAILURE = ("simplified-model", "rare failure type", "merged into `Error`", None)
+    ASYNCHRONOUS = (
+        "simplified-model",
+        "span",
+        "not awaited by the parent, left out of its time and outcome",
+        None,
+    )
+    UNUSED = (
+        "simplified-model",
+        "span",
+        "of orphaned or asynchronous work not counted, since requests show the same operation",
+        None,
+    )
+    RECURSION = ("simplified-model", "recursive operation", "written as one service for each depth", None)
+    TOO_DEEP = ("simplified-model", "span", "in deep recursion, counted as an ancestor's own work", None)
+    UNMARKED = ("simplified-model", "span", "not marked as failed, taken to pass a failure on", None)
+    CLEANUP = ("simplified-model", "call", "made after a fatal failure, counted as the caller's time", None)
+
+
+class Findings:
+    def __init__(self) -> None:
+        self._counts: dict[Finding, int] = {}
+        self._first: dict[Finding, str] = {}
+
+    def add(self, finding: Finding, where: object, count: int = 1) -> None:
+        """`where` is shown for the first of each kind, so it is only then turned into text."""
+        if not count:
+            return
+        if finding not in self._counts:
+            self._counts[finding] = 0
+            self._first[finding] = str(where)
+        self._counts[finding] += count
+
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        found = []
+        for finding in Finding:
+            if count := self._counts.get(finding):
+                code, noun, fate, hint = finding.value
+                where = f"{'first: ' if count > 1 else ''}{self._first[finding]}"
+                found.append(warning(code, f"{plural(count, noun)} {fate} ({where})", hint=hint))
+        return tuple(found)
+
+
+def excerpt(text: str) -> str:
+    """Text from a trace, made short and fit for one line of a message or a comment."""
+    line = "".join(char if char.isprintable() else " " for char in text[:_LONGEST_EXCERPT])
+    return " ".join(line.split()) + ("…" if len(text) > _LONGEST_EXCERPT else "")

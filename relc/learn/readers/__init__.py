@@ -1,0 +1,77 @@
+"""Trace files to spans. The format is told from the content, never from the file's name."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+from relc import limits
+from relc.diagnostics import ModelError, error
+from relc.learn.findings import Finding, Findings
+from relc.learn.readers.call_log import read_call_log
+from relc.learn.readers.formats import read_record
+from relc.learn.readers.json_stream import RECORD_START, json_records
+from relc.learn.readers.text import NotTraces, TextFile, files_in, open_text
+from relc.learn.spans import Span
+
+_JSON_START = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*([\[\]{]|$))')
+_FORMATS = "relc reads OTLP JSON and JSON Lines, Jaeger JSON, Zipkin v2 JSON and CSV call logs"
+
+
+def read_traces(
+    paths: Iterable[str | os.PathLike[str]],
+    unit: str | None,
+    findings: Findings,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, list[Span]]:
+    """The spans of each trace id. A trace may be spread over files, and files may differ in format."""
+    traces: dict[str, list[Span]] = {}
+    files = list(files_in(paths))
+    total_bytes = sum(file.size for file in files)
+    bytes_before = spans_read = 0
+
+    def report(bytes_read: int) -> None:
+        if progress is not None and total_bytes:
+            progress(min(bytes_before + bytes_read, total_bytes), total_bytes)
+
+    problems = []
+    for file in files:
+        spans_before = spans_read
+        try:
+            with open_text(file.path, findings, report) as text:
+                for trace_id, span in _spans_in(text, unit, findings):
+                    spans_read += 1
+                    if spans_read > limits.TRACE_SPANS.most:
+                        raise limits.TRACE_SPANS.passed()
+                    if (trace := traces.get(trace_id)) is None:
+                        traces[trace_id] = [span]
+                    else:
+                        trace.append(span)
+            if spans_read == spans_before:
+                raise NotTraces("it holds no spans")
+        except NotTraces as problem:
+            refusal = error("bad-traces", f"`{file.path}`: {problem.cause}", hint=problem.hint or _FORMATS)
+            # A folder may hold other things, and a collector's file may be empty or hold only metrics.
+            if file.named and problem.unreadable:
+                raise ModelError(refusal) from None
+            problems.append(refusal)
+            findings.add(Finding.FOREIGN_FILE, f"{file.path}: {problem.cause}")
+        bytes_before += file.size
+    if not traces:
+        why = [found for found in findings.warnings() if "without spans" not in found.message]
+        nothing = error("bad-traces", "there are no files to learn from", hint=_FORMATS)
+        raise ModelError(*(problems[:5] or [nothing]), *why)
+    return traces
+
+
+def _spans_in(text: TextFile, unit: str | None, findings: Findings) -> Iterator[tuple[str, Span]]:
+    head = text.peek()
+    if not head.strip():
+        return
+    if _JSON_START.match(head) or RECORD_START.search(head):
+        for record, place in json_records(text, findings):
+            yield from read_record(record, place, findings)
+    else:
+        yield from read_call_log(text, unit, findings)
+
+
+__all__ = ["read_traces"]

@@ -1,0 +1,241 @@
+"""The JSON formats, each known by the shape of its records."""
+
+import base64
+import re
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from relc.learn.findings import Finding, Findings
+from relc.learn.readers.attributes import KEYS, failure_of, kind_of, name_of, peer_of, text_of
+from relc.learn.readers.json_stream import WRAPPERS
+from relc.learn.readers.text import NotTraces, Place
+from relc.learn.spans import CLIENT, NO_TIME, Span
+
+Record = dict[str, Any]
+Traced = tuple[str, Span]
+"""A span with the id of its trace."""
+
+_WRONG_SHAPE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+"""What reading a field raises when the JSON there is not what the format says."""
+_SCOPES = ("scopeSpans", "scope_spans", "instrumentationLibrarySpans", "instrumentation_library_spans")
+_OTHER_SIGNAL = re.compile(r"(resource|scope)_?(metrics|logs|profiles)", re.IGNORECASE)
+_STATUS_CODES = {"1": "OK", "2": "ERROR", "STATUS_CODE_OK": "OK", "STATUS_CODE_ERROR": "ERROR"}
+_NO_COMPONENT = "unknown"
+_MICROSECOND = 1000
+_LATEST = 2**64
+
+
+def read_record(record: object, place: Place, findings: Findings) -> Iterator[Traced]:
+    pending = [record]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, list):
+            pending += reversed(value)
+            continue
+        if not isinstance(value, dict):
+            findings.add(Finding.FOREIGN_RECORD, place)
+            continue
+        try:
+            if found := _spans_of(value):
+                yield from _each(*found, place, findings)
+                continue
+        except _WRONG_SHAPE:
+            findings.add(Finding.FOREIGN_RECORD, place)
+            continue
+        wrapped = [value[key] for key in WRAPPERS if isinstance(value.get(key), list | dict)]
+        pending += wrapped
+        if any(_OTHER_SIGNAL.fullmatch(key) for key in value):
+            findings.add(Finding.OTHER_SIGNAL, place)
+        elif value and not wrapped:
+            findings.add(Finding.FOREIGN_RECORD, place)
+
+
+def _spans_of(record: Record) -> tuple[list[Any], Callable[[Record], Traced]] | None:
+    """The record's spans and their reader, if it is of a kind that holds spans directly."""
+    for key in _SCOPES:
+        if key in record:
+            component = _otlp_component(record.get("resource") or {})
+            spans = [span for scope in record[key] or () for span in _listed(scope.get("spans"))]
+            return spans, partial(_otlp_span, component)
+    if "spans" in record:
+        return _listed(record["spans"]), partial(_jaeger_span, record)
+    if "spanID" in record:
+        return [record], partial(_jaeger_span, {})
+    if "binaryAnnotations" in record:
+        raise NotTraces("it is in Zipkin's v1 format", "export it from `/api/v2`", unreadable=True)
+    if "traceId" in record and "id" in record:
+        return [record], _zipkin_span
+    if "context" in record and "start_time" in record:
+        return [record], _console_span
+    return None
+
+
+def _each(
+    records: list[Any], read: Callable[[Record], Traced], place: Place, findings: Findings
+) -> Iterator[Traced]:
+    for record in records:
+        try:
+            trace_id, span = read(record)
+        except _WRONG_SHAPE:
+            findings.add(Finding.BAD_SPAN, place)
+            continue
+        yield trace_id, span
+
+
+def _otlp_component(resource: Record) -> str:
+    for attribute in resource.get("attributes") or ():
+        if attribute.get("key") == "service.name":
+            return text_of(_any_value(attribute)) or _NO_COMPONENT
+    return _NO_COMPONENT
+
+
+def _otlp_span(component: str, span: Record) -> Traced:
+    if "spanId" not in span:  # Protobuf's own printers can keep the field names of the schema.
+        span = {re.sub(r"_(.)", lambda letter: letter[1].upper(), key): value for key, value in span.items()}
+    tags = _otlp_attributes(span)
+    if status := span.get("status"):
+        tags["otel.status_code"] = _STATUS_CODES.get(str(status.get("code")))
+        tags["otel.status_description"] = status.get("message")
+    for event in span.get("events") or ():
+        if event.get("name") == "exception":
+            tags |= _exception(_otlp_attributes(event))
+    start, end = _nanoseconds(span.get("startTimeUnixNano")), _nanoseconds(span.get("endTimeUnixNano"))
+    # Protobuf leaves out a field that is 0, so a start may be missing from a made-up clock that begins there.
+    if start == NO_TIME and 0 <= end < 10**15:
+        start = 0
+    duration = end - start if NO_TIME < start <= end else NO_TIME
+    kind = kind_of(span.get("kind"))
+    ids = _id(span["spanId"]), _parent_id(span.get("parentSpanId"))
+    return _id(span["traceId"]), _span(ids, component, span.get("name"), kind, start, duration, tags)
+
+
+def _otlp_attributes(owner: Record) -> Record:
+    return {
+        item["key"]: _any_value(item) for item in owner.get("attributes") or () if item.get("key") in KEYS
+    }
+
+
+def _any_value(attribute: Record) -> object:
+    value = attribute.get("value")
+    return next(iter(value.values()), None) if isinstance(value, dict) else value
+
+
+def _jaeger_span(trace: Record, span: Record) -> Traced:
+    tags = _jaeger_tags(span.get("tags"))
+    for log in span.get("logs") or ():
+        tags |= _exception(_jaeger_tags(log.get("fields")))
+    process = span.get("process") or (trace.get("processes") or {}).get(span.get("processID")) or {}
+    trace_id = _id(span.get("traceID") or trace["traceID"])
+    parent, follows = _parent_id(span.get("parentSpanID")), False
+    for reference in span.get("references") or ():
+        if _id(reference.get("traceID") or trace_id) != trace_id:
+            continue  # A link to another trace.
+        if reference.get("refType") != "FOLLOWS_FROM":
+            parent, follows = _parent_id(reference["spanID"]), False
+            break
+        if not parent:
+            parent, follows = _parent_id(reference["spanID"]), True
+    made = _span(
+        (_id(span["spanID"]), parent),
+        text_of(process.get("serviceName")) or _NO_COMPONENT,
+        span.get("operationName"),
+        kind_of(tags.get("span.kind")),
+        _nanoseconds(span.get("startTime"), _MICROSECOND),
+        _nanoseconds(span.get("duration"), _MICROSECOND),
+        tags,
+    )
+    made.follows = follows
+    return trace_id, made
+
+
+def _jaeger_tags(tags: Any) -> Record:
+    return {tag["key"]: tag.get("value") for tag in tags or () if tag.get("key") in KEYS}
+
+
+def _zipkin_span(span: Record) -> Traced:
+    kind = kind_of(span.get("kind"))
+    made = _span(
+        (_id(span["id"]), _parent_id(span.get("parentId"))),
+        text_of((span.get("localEndpoint") or {}).get("serviceName")) or _NO_COMPONENT,
+        span.get("name"),
+        kind,
+        _nanoseconds(span.get("timestamp"), _MICROSECOND),
+        _nanoseconds(span.get("duration"), _MICROSECOND),
+        span.get("tags") or {},
+    )
+    if kind == CLIENT:
+        made.peer = text_of((span.get("remoteEndpoint") or {}).get("serviceName")) or made.peer
+    return _id(span["traceId"]), made
+
+
+def _console_span(span: Record) -> Traced:
+    """What the console exporter of OpenTelemetry's Python SDK prints."""
+    status = span.get("status") or {}
+    tags = dict(span.get("attributes") or {})
+    tags["otel.status_code"] = status.get("status_code")
+    tags["otel.status_description"] = status.get("description")
+    for event in span.get("events") or ():
+        tags |= _exception(event.get("attributes") or {})
+    start, end = (
+        _nanoseconds(round(datetime.fromisoformat(span[key]).timestamp() * 1e6), _MICROSECOND)
+        for key in ("start_time", "end_time")
+    )
+    component = text_of(((span.get("resource") or {}).get("attributes") or {}).get("service.name"))
+    return _id(span["context"]["trace_id"]), _span(
+        (_id(span["context"]["span_id"]), _parent_id(span.get("parent_id"))),
+        component or _NO_COMPONENT,
+        span.get("name"),
+        kind_of(span.get("kind")),
+        start,
+        max(end - start, NO_TIME),
+        tags,
+    )
+
+
+def _span(
+    ids: tuple[str, str], component: str, name: object, kind: int, start: int, duration: int, tags: Record
+) -> Span:
+    name = name_of(name, kind, tags)
+    return Span(*ids, component, name, kind, start, duration, failure_of(tags), peer_of(kind, tags))
+
+
+def _exception(fields: Record) -> Record:
+    """An event names the error's type, but does not itself make the span a failure."""
+    return {
+        key: fields[key] for key in ("exception.type", "exception.message", "error.kind") if key in fields
+    }
+
+
+def _listed(value: object) -> list[Any]:
+    if value is not None and not isinstance(value, list):
+        raise TypeError("expected a list")
+    return value or []
+
+
+def _id(value: object) -> str:
+    """One spelling for each id: formats differ in case and leading zeros, and Protobuf prints base64."""
+    if not isinstance(value, str | int) or value == "":
+        raise ValueError("expected an id")
+    text = str(value).strip()
+    if text.endswith("=") and len(text) in (12, 24):
+        text = base64.b64decode(text, altchars=b"-_").hex()
+    return text.lower().removeprefix("0x").lstrip("0") or "0"
+
+
+def _parent_id(value: object) -> str:
+    """Some exporters give a root a parent of all zeros."""
+    return "" if not value or (found := _id(value)) == "0" else found
+
+
+def _nanoseconds(value: Any, unit: int = 1) -> int:
+    if value is None:
+        return NO_TIME
+    if isinstance(value, dict):  # JavaScript's 64-bit integers.
+        value = (int(value["high"]) << 32) + (int(value["low"]) & 0xFFFFFFFF)
+    try:
+        time = round(value * unit) if isinstance(value, float) else int(value) * unit
+    except ValueError:
+        time = round(float(value) * unit)
+    return time if 0 <= time < _LATEST else NO_TIME

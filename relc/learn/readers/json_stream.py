@@ -1,0 +1,164 @@
+"""JSON of any size or layout, as a series of records, with what can be saved from damaged parts.
+
+One scanner serves JSON Lines, one large document and documents joined end to end. A value that fits the
+window goes to the standard decoder whole. In a larger or a damaged one, the lists that only wrap records are
+taken apart, so memory follows the largest record and a cut-off file gives all that came before the cut.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from relc import limits
+from relc.learn.findings import Finding, Findings
+from relc.learn.readers.text import Place, TextFile
+
+WRAPPERS = ("resourceSpans", "resource_spans", "batches", "data", "result", "trace", "traces")
+"""The keys under which OTLP, Jaeger's query APIs and Tempo put their records."""
+RECORD_START = re.compile(r'^(?:\{\s{0,99}"|\[\s{0,99}[\[{]\s{0,99}["{])', re.MULTILINE)
+
+_WINDOW = 1 << 20
+_DEEPEST_WRAPPER = 5
+_LONGEST_TOKEN = 32
+_SPACE = re.compile(r"[\s,\x00\x1a]*")
+
+
+class _Damaged(Exception):
+    pass
+
+
+def json_records(text: TextFile, findings: Findings) -> Iterator[tuple[Any, Place]]:
+    scanner = _Scanner(text)
+    damaged = 0
+    while scanner.next_char():
+        try:
+            yield from scanner.records(0)
+        except _Damaged:
+            damaged += 1
+            limits.TRACE_DAMAGE.check(damaged)
+            place = scanner.place()
+            findings.add(Finding.DAMAGED_LINE, place, scanner.skip_to_record())
+
+
+class _Scanner:
+    def __init__(self, text: TextFile) -> None:
+        self._text = text
+        self._decode = json.JSONDecoder().raw_decode
+        self._buffer = ""
+        self._at = 0
+        self._line = 1
+        self._counted = 0
+        """Line feeds before this offset are counted in `_line`."""
+        self._last_size = 0
+        self._began = 0
+        """The line on which the outermost value began."""
+
+    def place(self) -> Place:
+        self._line += self._buffer.count("\n", self._counted, self._at)
+        self._counted = self._at
+        return Place(self._text.name, self._line)
+
+    def next_char(self) -> str:
+        """The next character that means something, without taking it; empty at the end."""
+        while True:
+            space = _SPACE.match(self._buffer, self._at)
+            assert space is not None
+            self._at = space.end()
+            if self._at < len(self._buffer) or not self._extend(1):
+                return self._buffer[self._at : self._at + 1]
+
+    def records(self, depth: int) -> Iterator[tuple[Any, Place]]:
+        opening, place = self.next_char(), self.place()
+        if not depth:
+            self._began = place.line
+        if opening not in ("[", "{"):
+            if not depth or not opening:
+                raise _Damaged
+            yield self._value(limits.TRACE_RECORD.most), place
+            return
+        try:
+            value = self._value(_WINDOW)
+        except _Damaged:
+            if depth == _DEEPEST_WRAPPER:
+                raise
+        else:
+            yield value, place
+            return
+        self._at += 1
+        if opening == "[":
+            while self.next_char() != "]":
+                yield from self.records(depth + 1)
+            self._at += 1
+        else:
+            yield from self._members(depth, place)
+
+    def _members(self, depth: int, place: Place) -> Iterator[tuple[Any, Place]]:
+        members, wraps, room = {}, False, limits.TRACE_RECORD.most
+        while (char := self.next_char()) != "}":
+            if char != '"':
+                raise _Damaged
+            key = self._value(_WINDOW)
+            if self.next_char() != ":":
+                raise _Damaged
+            self._at += 1
+            if self.next_char() in ("[", "{") and key in WRAPPERS:
+                wraps = True
+                yield from self.records(depth + 1)
+            else:
+                members[key] = self._value(limits.TRACE_RECORD.most)
+                room -= self._last_size + _LONGEST_TOKEN
+                if room < 0:
+                    raise limits.TRACE_RECORD.passed()
+        self._at += 1
+        if not wraps:
+            yield members, place
+
+    def _value(self, most: int) -> Any:
+        """Decode the value that starts here, reading up to `most` characters ahead for it."""
+        if len(self._buffer) - self._at < _LONGEST_TOKEN:
+            self._extend(_LONGEST_TOKEN)
+        while True:
+            try:
+                value, end = self._decode(self._buffer, self._at)
+            except json.JSONDecodeError as problem:
+                ran_out = problem.pos > len(self._buffer) - _LONGEST_TOKEN or "Unterminated" in problem.msg
+                held = len(self._buffer) - self._at
+                if ran_out and held >= limits.TRACE_RECORD.most:
+                    raise limits.TRACE_RECORD.passed() from None
+                if not ran_out or held >= most or not self._extend(min(4 * held, most)):
+                    raise _Damaged from None
+            except (RecursionError, ValueError):  # Absurd nesting, or an integer of thousands of digits.
+                raise _Damaged from None
+            else:
+                self._last_size, self._at = end - self._at, end
+                return value
+
+    def skip_to_record(self) -> int:
+        """Go to the next line that starts a record, and return the number of lines that are lost."""
+        first = self.place().line
+        # The line after a cut-off one may be whole, and be where the scanner met the fault.
+        offset = 0 if first > self._began else 1
+        while not (found := RECORD_START.search(self._buffer, self._at + offset)):
+            self._at = max(self._at, len(self._buffer) - 256)
+            if not self._extend(_WINDOW):
+                self._at = len(self._buffer)
+                return max(self.place().line - first + (not self._buffer.endswith("\n")), 1)
+            offset = 1
+        self._at = found.start()
+        return max(self.place().line - first, 1)
+
+    def _extend(self, wanted: int) -> bool:
+        """Read on, until `wanted` characters lie ahead if there are as many. False at the end."""
+        pieces: list[str] = []
+        held = len(self._buffer) - self._at
+        while (not pieces or held < wanted) and (piece := self._text.read()):
+            pieces.append(piece)
+            held += len(piece)
+        if pieces:
+            self.place()
+            # One character stays before the position, so that `^` can tell whether a line starts there.
+            kept = min(self._at, 1)
+            self._buffer = "".join([self._buffer[self._at - kept :], *pieces])
+            self._at = self._counted = kept
+        return bool(pieces)

@@ -1,0 +1,108 @@
+"""The control flow that has been learned for one service. Every probability is still a pair of counts."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+from relc.learn.spans import Operation
+
+
+class Share(NamedTuple):
+    seen: int
+    trials: int
+
+
+class Call(NamedTuple):
+    operation: Operation
+
+
+class Check(NamedTuple):
+    """Failures that begin in the caller, after this call."""
+
+    after: Operation
+    failures: Counter[str]
+    trials: int
+
+
+class Choice(NamedTuple):
+    arms: list[tuple[int, Block]]
+    """Each with the number of runs that took it. At most one is empty, and it is last."""
+
+
+class Loop(NamedTuple):
+    finished: Counter[int]
+    """How many runs ended after each number of rounds."""
+    interrupted: Counter[int]
+    """How many failed in each round, so that they would have had at least so many."""
+    body: Block
+
+
+class Retry(NamedTuple):
+    retries: int
+    exhausted: bool
+    """Some run was seen to give up after that many, so the number is more than a lower bound."""
+    coverage: dict[str, Share]
+    paused: Operation | None
+    """Whose pauses are its delay."""
+    body: Block
+
+
+class Try(NamedTuple):
+    body: Block
+    coverage: dict[str, Share]
+    catches: list[tuple[list[str], Block]]
+
+
+class Parallel(NamedTuple):
+    lanes: list[Block]
+
+
+class FanOut(NamedTuple):
+    widths: Counter[int]
+    lane: Block
+
+
+class State(NamedTuple):
+    body: Block
+    onward: Counter[int | None]
+    """How often each state came next after `ok`; None is the end."""
+    coverage: dict[str, Share]
+    recovery: Counter[int | None]
+    """The same, after a failure that was survived."""
+
+
+class Flow(NamedTuple):
+    start: Counter[int | None]
+    states: list[State]
+
+
+Statement = Call | Check | Choice | Loop | Retry | Try | Parallel | FanOut | Flow
+Block = list[Statement]
+
+
+def _is_optional(statement: Statement) -> bool:
+    return isinstance(statement, Choice)
+
+
+def first_called(block: Block) -> Operation | None:
+    """The operation that parameters and states are named after. One that is always called is preferred."""
+    for statement in sorted(block, key=_is_optional):
+        match statement:
+            case Call(operation):
+                return operation
+            case Choice(arms):
+                inner = [arm for _, arm in arms]
+            case Loop() | Retry() | Try():
+                inner = [statement.body]
+            case Parallel(lanes):
+                inner = lanes
+            case FanOut(_, lane):
+                inner = [lane]
+            case Flow(_, states):
+                inner = [state.body for state in states]
+            case Check():
+                continue
+        if found := next(filter(None, map(first_called, inner)), None):
+            return found
+    return None

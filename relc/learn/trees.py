@@ -1,0 +1,170 @@
+"""Spans to trees: duplicates are merged, shared ids told apart, and each span is put below its parent."""
+
+from bisect import bisect_right
+from operator import attrgetter
+from typing import NamedTuple
+
+from relc.learn.findings import Finding, Findings
+from relc.learn.spans import CLIENT, NO_TIME, PRODUCER, UNKNOWN, Span, descend
+
+_UNNAMED = ("unnamed", "unknown")
+
+
+class Forest(NamedTuple):
+    roots: list[Span]
+    headless: list[Span]
+    """The tops of traces that have no root."""
+    orphans: list[Span]
+    """Spans whose parent is missing from a trace that has its root."""
+
+
+def plant_trees(traces: dict[str, list[Span]], findings: Findings) -> Forest:
+    """Empties `traces`."""
+    forest = Forest([], [], [])
+    for trace_id in list(traces):
+        roots, orphans = _link(traces.pop(trace_id), findings)
+        forest.roots.extend(roots)
+        (forest.orphans if roots else forest.headless).extend(orphans)
+    return forest
+
+
+def _link(spans: list[Span], findings: Findings) -> tuple[list[Span], list[Span]]:
+    by_id = {span.id: span for span in spans}
+    sharing: dict[str, list[Span]] = {}
+    parents: dict[Span, Span] = {}
+    if len(by_id) < len(spans):
+        for span in spans:
+            sharing.setdefault(span.id, []).append(span)
+        sharing = {id_: _distinct(records, findings) for id_, records in sharing.items()}
+        spans = [span for distinct in sharing.values() for span in distinct]
+        for id_, distinct in sharing.items():
+            by_id[id_] = distinct[0]
+            if len(distinct) > 1:
+                sharing[id_] = _pair_up(distinct, parents, findings)
+
+    roots, orphans = [], []
+    for span in spans:
+        parent = parents.get(span)
+        if parent is None and span.parent_id != span.id:
+            parent = by_id.get(span.parent_id)
+            if parent is not None and sharing:
+                parent = _owner(span, sharing[span.parent_id], parents)
+        if parent is not None:
+            parents[span] = parent
+            if isinstance(parent.calls, list):
+                parent.calls.append(span)
+            else:
+                parent.calls = [span]
+        elif span.parent_id and span.parent_id != span.id:
+            orphans.append(span)
+        else:
+            roots.append(span)
+
+    order = descend([*roots, *orphans])
+    if len(order) < len(spans):
+        orphans += _cut_cycles(spans, set(order), parents, findings)
+        order = descend([*roots, *orphans])
+    if any(span.start == NO_TIME or span.duration == NO_TIME for span in order):
+        _fill_in_times(order, findings)
+    for span in order:
+        span.id = span.parent_id = ""  # They take more memory than the rest of the span.
+    return roots, orphans
+
+
+def _distinct(records: list[Span], findings: Findings) -> list[Span]:
+    """Zipkin lets a span arrive in parts, and any exporter may send a batch twice."""
+    if len(records) == 1:
+        return records
+    whole: dict[tuple[str, int, int], Span] = {}
+    by_side: dict[tuple[str, int], Span] = {}
+    for span in sorted(records, key=lambda span: (span.start == NO_TIME, span.kind == UNKNOWN)):
+        first = whole.get((span.component, span.kind, span.start))
+        if first is None and (span.start == NO_TIME or span.duration == NO_TIME):
+            first = by_side.get((span.component, span.kind))
+        if first is None:
+            whole[span.component, span.kind, span.start] = span
+            for component in (span.component, "unknown"):
+                for kind in (span.kind, UNKNOWN):
+                    by_side.setdefault((component, kind), span)
+            continue
+        findings.add(Finding.DUPLICATE, first)
+        first.duration = max(first.duration, span.duration)
+        first.failure = first.failure or span.failure
+        first.parent_id = first.parent_id or span.parent_id
+        if first.name in _UNNAMED:
+            first.name = span.name
+    return list(whole.values())
+
+
+def _pair_up(spans: list[Span], parents: dict[Span, Span], findings: Findings) -> list[Span]:
+    """Both sides of a remote call may have one id. Returns those that children can belong to, by start."""
+    clients = sorted((span for span in spans if span.kind in (CLIENT, PRODUCER)), key=attrgetter("start"))
+    others = sorted((span for span in spans if span.kind not in (CLIENT, PRODUCER)), key=attrgetter("start"))
+    if not clients or not others:
+        findings.add(Finding.ID_CLASH, spans[1], len(spans) - 1)
+        return clients or others
+    for span in others:
+        parents[span] = _latest_before(span, clients)
+    return others
+
+
+def _owner(child: Span, candidates: list[Span], parents: dict[Span, Span]) -> Span:
+    owner = _latest_before(child, candidates)
+    client = parents.get(owner)
+    if client and client.id == owner.id and client.component == child.component != owner.component:
+        return client
+    return owner
+
+
+def _latest_before(span: Span, candidates: list[Span]) -> Span:
+    return candidates[max(bisect_right(candidates, span.start, key=attrgetter("start")) - 1, 0)]
+
+
+def _cut_cycles(
+    spans: list[Span], reached: set[Span], parents: dict[Span, Span], findings: Findings
+) -> list[Span]:
+    tops = []
+    for span in spans:
+        if span in reached:
+            continue
+        seen = set()
+        while span not in seen:
+            seen.add(span)
+            span = parents[span]
+        parents[span].calls = [call for call in parents[span].calls if call is not span]
+        findings.add(Finding.CYCLE, span)
+        reached.update(descend([span]))
+        tops.append(span)
+    return tops
+
+
+def _fill_in_times(order: list[Span], findings: Findings) -> None:
+    for span in reversed(order):
+        if span.duration == NO_TIME:
+            findings.add(Finding.UNTIMED, span)
+            span.duration = _extent(span)
+        if span.start == NO_TIME:
+            span.start = min((call.start for call in span.calls if call.start != NO_TIME), default=NO_TIME)
+    for span in order:
+        span.start = max(span.start, 0)
+        untimed = [call for call in span.calls if call.start == NO_TIME]
+        if all(call.id.isdecimal() for call in untimed):  # A call log numbers its calls as they begin.
+            untimed.sort(key=lambda call: (len(call.id), call.id))
+        if sum(call.duration for call in untimed) > span.duration * 1.05:
+            findings.add(Finding.OVERFULL, span)
+        clock = span.start
+        for call in untimed:
+            call.start, call.guessed = clock, True
+            clock += call.duration
+
+
+def _extent(span: Span) -> int:
+    """The time that the span's children are known to take."""
+    timed = [call for call in span.calls if call.start != NO_TIME]
+    if len(timed) < len(span.calls):
+        return sum(call.duration for call in span.calls)
+    # Only children on its own clock can be measured from its start.
+    local = [call for call in timed if call.component == span.component and call.kind in (UNKNOWN, CLIENT)]
+    start = min((call.start for call in timed), default=0)
+    longest = max((call.end - start for call in timed), default=0)
+    return max(longest, *(call.end - span.start for call in local), 0) if span.start != NO_TIME else longest

@@ -1,0 +1,88 @@
+"""What has been observed, as the text of a model."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from relc.diagnostics import plural
+from relc.learn.findings import excerpt
+from relc.learn.names import Namespace, identifier, service_name, type_name
+from relc.learn.runs import Executions
+from relc.learn.spans import Operation
+from relc.learn.writer.component import Component, Directory
+from relc.learn.writer.service import write_service
+from relc.syntax.formatter import format_text
+from relc.syntax.words import RESOURCE_DOWN
+
+
+class Written(NamedTuple):
+    text: str
+    scenarios: dict[Operation, str]
+    """The scenario of each entry point."""
+
+
+def write_model(observed: Mapping[Operation, Executions], entries: Mapping[Operation, int]) -> Written:
+    """`observed` has callers first. `entries` counts the requests of each entry point, busiest first."""
+    top_level, types = Namespace(), Namespace()
+    traced_names = dict.fromkeys(operation.component for operation in (*entries, *observed))
+    failures = {span.failure for operation in observed for span in operation.spans if span.failure}
+    directory = Directory(
+        instances={name: top_level.claim(identifier(name)) for name in traced_names},
+        components={name: types.claim(type_name(name)) for name in traced_names},
+        services={},
+        handled=Namespace(failures).claim("Handled"),
+    )
+    components = {name: Component(name, directory, Namespace()) for name in traced_names}
+    # What a component offers gets the plain name, before its calls of others do.
+    for operation in sorted(observed, key=lambda operation: operation.outgoing):
+        name = service_name(operation, directory.instances)
+        wishes = (name, f"{name}_remote") if operation.outgoing else (name, *_full_name(operation))
+        directory.services[operation] = components[operation.component].service_names.claim(*wishes)
+    for operation, executions in observed.items():
+        write_service(operation, executions, components[operation.component])
+
+    requests = sum(entries.values())
+    spans = sum(len(operation.spans) for operation in observed)
+    declared = sorted(directory.failures - {RESOURCE_DOWN})
+    parts = [
+        f"// Learned from {plural(requests, 'request')} and {plural(spans, 'span')}.\n"
+        "// A probability `k of n` was seen k times in n; `relc uncertainty` shows how much that proves.",
+        f"// In alphabetical order. Put the most severe last.\nfailure {', '.join(declared)}"
+        if declared
+        else "",
+    ]
+    for name, component in components.items():
+        comment = f"// {excerpt(name)}\n" if name != directory.instances[name] else ""
+        parts.append(comment + component.declaration())
+    parts.append("\n".join(component.instance() for component in components.values()))
+    awaited = directory.called | entries.keys()
+    unawaited = [operation for operation in observed if operation not in awaited]
+    usage, scenarios = _usage_profile(entries, unawaited, directory, top_level)
+    return Written(format_text("\n\n".join(filter(None, [*parts, *usage])) + "\n"), scenarios)
+
+
+def _full_name(operation: Operation) -> list[str]:
+    """For when the short names of two operations are the same."""
+    return [] if operation.context or operation.depth else [identifier(operation.name)]
+
+
+def _usage_profile(
+    entries: Mapping[Operation, int], unawaited: list[Operation], directory: Directory, top_level: Namespace
+) -> tuple[list[str], dict[Operation, str]]:
+    names, calls = {}, {}
+    for operation in (*entries, *unawaited):
+        instance, service = directory.instances[operation.component], directory.services[operation]
+        wishes = [identifier(operation.name)] if operation.target else [service]
+        names[operation] = top_level.claim(*wishes, f"{instance}_{service}")
+        calls[operation] = f"{{ call {instance}.{service} }}"
+    total = sum(entries.values())
+    shares, scenarios = [], []
+    for operation, count in entries.items():
+        name, weight = names[operation], ": 1" if unawaited else ""
+        if len(entries) > 1:
+            shares.append(f"param {name}_share = {count} of {total}")
+            weight = f": {name}_share"
+        scenarios.append(f"scenario {name}{weight} {calls[operation]}")
+    background = [f"scenario {names[operation]}: 0 {calls[operation]}" for operation in unawaited]
+    if background:
+        background.insert(0, "// Work that no request waits for. Check each alone, with --scenario.")
+    return ["\n".join(lines) for lines in (shares, scenarios, background)], names

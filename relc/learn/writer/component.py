@@ -1,0 +1,69 @@
+"""One component's text, and the names that its services share."""
+
+from dataclasses import dataclass, field
+
+from relc.learn.names import Namespace
+from relc.learn.spans import Operation
+from relc.learn.statements import Share
+
+
+@dataclass
+class Directory:
+    """What everything is called in the model."""
+
+    instances: dict[str, str]
+    """By the component's name in the traces, like `components`."""
+    components: dict[str, str]
+    services: dict[Operation, str]
+    handled: str
+    """The failure type that carries a caught failure from a state's block to its `on`."""
+    failures: set[str] = field(default_factory=set)
+    """The types that the text has used so far."""
+    called: set[Operation] = field(default_factory=set)
+
+
+class Component:
+    def __init__(self, traced_name: str, directory: Directory, service_names: Namespace) -> None:
+        self.traced_name = traced_name
+        self.directory = directory
+        self.service_names = service_names
+        self.ports: dict[str, str] = {}
+        """The traced name of what each is wired to. A port has the name of that instance."""
+        self.members: list[str] = []
+        self.times: list[str] = []
+        """Parameters that hold times. Tables are long, so they stand apart, below the services."""
+        self._names = Namespace(directory.instances.values())
+
+    def param(self, name: str, value: str | Share, comment: str = "") -> str:
+        name = self._names.claim(name)
+        text = f"{value.seen} of {value.trials}" if isinstance(value, Share) else value
+        self.members.append(f"param {name} = {text}" + (f" // {comment}" if comment else ""))
+        return name
+
+    def time(self, name: str, law: str) -> str:
+        name = self._names.claim(name)
+        self.times.append(f"param {name} = {law}")
+        return name
+
+    def call(self, operation: Operation) -> str:
+        directory = self.directory
+        directory.called.add(operation)
+        if operation.component == self.traced_name:
+            return f"call {directory.services[operation]}"
+        port = directory.instances[operation.component]
+        self.ports[port] = operation.component
+        return f"call {port}.{directory.services[operation]}"
+
+    def declaration(self) -> str:
+        components = self.directory.components
+        ports = [f"requires {port}: {components[target]}" for port, target in sorted(self.ports.items())]
+        times = ["", "// Own times, without those of the calls", *self.times] if self.times else []
+        return "\n".join([f"component {components[self.traced_name]} {{", *ports, *self.members, *times, "}"])
+
+    def instance(self) -> str:
+        wires = ", ".join(f"{port} = {port}" for port in sorted(self.ports))
+        name, component = (
+            self.directory.instances[self.traced_name],
+            self.directory.components[self.traced_name],
+        )
+        return f"instance {name} = {component}" + (f"({wires})" if wires else "")

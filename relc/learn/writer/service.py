@@ -1,0 +1,88 @@
+"""One service's text: its own work and failures, around its calls."""
+
+import math
+from bisect import bisect_left
+from statistics import median
+
+from relc.diagnostics import plural
+from relc.learn.findings import excerpt
+from relc.learn.runs import Executions, leaving
+from relc.learn.spans import GENERIC_FAILURE, Operation
+from relc.learn.statements import Share
+from relc.learn.structure import learn_block
+from relc.learn.writer.blocks import BlockWriter, braced
+from relc.learn.writer.component import Component
+from relc.learn.writer.laws import time_law
+
+
+def write_service(operation: Operation, seen: Executions, component: Component) -> None:
+    """Add the service to its component, with its parameters above it."""
+    name = component.directory.services[operation]
+    component.members += ["", f"// {_description(operation)}"]
+    writer = BlockWriter(component, name, seen.pauses)
+    usual = sorted(seen.own_times)
+    typical = round(median(usual)) if usual else 0
+    work = list(usual)
+
+    def apart(failure: str, times: list[int], trials: int, role: str) -> str:
+        """A failure that takes its own time, such as a timeout."""
+        component.directory.failures.add(failure)
+        chance = writer.param(f"{role}_{failure}", Share(len(times), trials))
+        time = writer.time(f"{failure}_time", time_law(times))
+        return f"if {chance} {{ step {failure} takes {time} fails {failure}: 1 }}"
+
+    before, trials, at_once = [], len(operation.spans), {}
+    for failure, times in sorted(seen.early.items()):
+        if _take_other_times(times, usual):
+            before.append(apart(failure, times, trials, "fails"))
+            trials -= len(times)
+        else:
+            at_once[failure] = len(times)
+            work += times
+    slow = {
+        failure: [max(time - typical, 0) for time in times]
+        for failure, times in sorted(seen.late.items())
+        if median(times) > typical and _take_other_times(times, usual)
+    }
+    for failure, times in seen.late.items():
+        work += [min(time, typical) for time in times] if failure in slow else times
+    never_fails = not (seen.early or seen.late or any(event.then_fails for run in seen.runs for event in run))
+
+    step = "remote" if operation.outgoing else "work"
+    takes = f" takes {writer.time('time', time_law(work))}" if any(work) else ""
+    fails = writer.fails({GENERIC_FAILURE: 0} if never_fails else at_once, trials)
+    lines = [*before, f"step {step}{takes}{fails}", *writer.lines(learn_block(seen.runs))]
+
+    trials = sum(count for run, count in seen.runs.items() if not leaving(run))
+    for failure, times in slow.items():
+        lines.append(apart(failure, times, trials, "ends_in"))
+        trials -= len(times)
+    if at_the_end := {failure: len(times) for failure, times in seen.late.items() if failure not in slow}:
+        lines.append(f"step finish{writer.fails(at_the_end, trials, 'ends_in')}")
+    component.members += [f"service {name} {braced(lines)}", *writer.helpers]
+
+
+def _description(operation: Operation) -> str:
+    parts = [excerpt(operation.name)]
+    if operation.outgoing:
+        parts.append("the caller's side")
+    if operation.context:
+        parts.append(f"as called for {excerpt(operation.context)}")
+    if operation.depth:
+        parts.append(f"at depth {operation.depth + 1} of a recursion")
+    return f"{', '.join(parts)}: {plural(len(operation.spans), 'span')}"
+
+
+def _take_other_times(times: list[int], usual: list[int]) -> bool:
+    """Whether failures take at least twice or at most half the `usual` sorted times, beyond doubt."""
+    if not usual:
+        return False
+    middle, typical = median(times), median(usual)
+    if typical / 2 <= middle <= typical * 2:
+        return False
+    if len(usual) >= 5 and (min(times) > 3 * usual[-1] or 3 * max(times) < usual[0]):
+        return True
+    # The test of Mann and Whitney.
+    rank = sum(bisect_left(usual, time) + bisect_left(usual, time + 1) for time in times) / 2
+    pairs = len(times) * len(usual)
+    return abs(rank - pairs / 2) > 3.3 * math.sqrt(pairs * (len(times) + len(usual) + 1) / 12)
