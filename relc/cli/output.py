@@ -30,10 +30,13 @@ def paint(text: str, style: str) -> str:
     return f"\x1b[{_COLOURS[style]}m{text}\x1b[0m" if wants_colour(sys.stdout) else text
 
 
-def emit(text: str) -> None:
-    """Print a whole result at once."""
+def emit(text: str | bytes) -> None:
+    """Print a whole result at once. Bytes go out as they are."""
     try:
-        sys.stdout.write(text if text.endswith("\n") or not text else f"{text}\n")
+        if isinstance(text, bytes):
+            sys.stdout.buffer.write(text)
+        else:
+            sys.stdout.write(text if text.endswith("\n") or not text else f"{text}\n")
         sys.stdout.flush()
     except BrokenPipeError:
         raise
