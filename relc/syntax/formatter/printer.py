@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import accumulate, groupby
 
+from relc.diagnostics.render import display_width
 from relc.syntax.formatter.layout import INDENT, Gap, Group
 from relc.syntax.formatter.tokens import CLOSERS, OPENERS, Token
 
@@ -24,14 +25,6 @@ def print_tokens(tokens: list[Token], gaps: list[Gap]) -> str:
     return text and text + "\n"
 
 
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    from rich.cells import cell_len
-
-    return cell_len(text)
-
-
 class _Printer:
     def __init__(self, tokens: list[Token], gaps: list[Gap]) -> None:
         self._tokens = tokens
@@ -42,7 +35,8 @@ class _Printer:
         """For each token so far, that of its line."""
         self._unbroken = [self._in_line(index) for index in range(len(tokens))]
         widths = (
-            WIDTH + 1 if gap.forced else _width(text) for gap, text in zip(gaps, self._unbroken, strict=True)
+            WIDTH + 1 if gap.forced else display_width(text)
+            for gap, text in zip(gaps, self._unbroken, strict=True)
         )
         self._width_before = [0, *accumulate(widths)]
         self._next_break = list(range(len(gaps)))
@@ -89,7 +83,7 @@ class _Printer:
 
     def _write(self, text: str) -> None:
         self._lines[-1].parts.append(text)
-        self._column += _width(text)
+        self._column += display_width(text)
 
     def _new_line(self, indent: int, after_blank: bool) -> None:
         if after_blank:
@@ -134,11 +128,11 @@ def _aligned(lines: list[_Line]) -> list[str]:
         if not commented:
             texts += [code for code, _ in pairs]
             continue
-        column = max(_width(code) for code, _ in pairs)
-        if any(column + _BEFORE_COMMENT + _width(comment) > WIDTH for _, comment in pairs):
+        column = max(display_width(code) for code, _ in pairs)
+        if any(column + _BEFORE_COMMENT + display_width(comment) > WIDTH for _, comment in pairs):
             column = 0
         texts += [
-            code + " " * (max(column - _width(code), 0) + _BEFORE_COMMENT) + comment
+            code + " " * (max(column - display_width(code), 0) + _BEFORE_COMMENT) + comment
             for code, comment in pairs
         ]
     return texts

@@ -1,0 +1,1 @@
+"""Editor support: highlighting, the textX plugin and the language server."""

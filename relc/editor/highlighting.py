@@ -1,0 +1,131 @@
+"""What gets which colour. The Pygments lexer and the TextMate grammar are both made from these rules,
+so the patterns keep to what Python and Oniguruma read alike.
+
+A keyword is special only where the grammar expects it. The rules therefore take a keyword together with the
+name after it, and read a keyword after an operator as a name.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from relc.syntax import words
+
+
+def _any_of(choices: Iterable[str]) -> str:
+    return f"(?:{'|'.join(sorted(choices))})"
+
+
+_DECLARING = (*words.DECLARATIONS, "service", "requires", "growth", "state", "step", "team")
+_CONTROL = (
+    "call", "raise", "if", "else", "branch", "loop", "parallel", "using", "retry", "try", "catch", "detect",
+    "vote", "version", "flow",
+)  # fmt: skip
+_BEFORE_VALUE = (
+    "takes", "delay", "backoff", "tested", "for", "at", "of", "mttf", "mttr", "availability", "loss", "speed",
+    "majority", "tolerate",
+)  # fmt: skip
+_BEFORE_NAME = ("provides", "on", "via", "raises", "fails", "repairs", "with", "detected", "undetected")
+_CLAUSES = (*_BEFORE_VALUE, *_BEFORE_NAME, "in", "persistent", "incomplete", "agree")
+KEYWORDS = (*_DECLARING, *_CONTROL, *_CLAUSES)
+
+_LETTER = r"[\w\u00c0-\u1fff\u200c\u200d]"
+"""`\\w`, with the combining marks and joiners of many scripts."""
+_START, _END = rf"(?<!{_LETTER})", rf"(?!{_LETTER})"
+_NAME = rf"(?![0-9]){_LETTER}+"
+_SPACE = r"([ \t]+)"
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_UNIT = rf"(?!min[ \t]*\(){_any_of(words.UNITS)}{_END}(?!\.)"
+_KEYWORD_AS_NAME = rf"{_any_of(set(KEYWORDS) - {'else', 'failure'})}{_END}"
+_CALLED = rf"{_END}(?=[ \t]*\()"
+
+DECLARATION, CONTROL, CLAUSE = "storage.type", "keyword.control", "keyword.other"
+TYPE, FUNCTION, VARIABLE = "entity.name.type", "entity.name.function", "variable.other"
+CONSTANT, BUILT_IN, NUMBER, UNIT = (
+    "constant.language",
+    "support.function",
+    "constant.numeric",
+    "keyword.other.unit",
+)
+OPERATOR, PUNCTUATION, STRING = "keyword.operator", "punctuation.separator", "string.quoted.double"
+LINE_COMMENT, BLOCK_COMMENT = "comment.line.double-slash", "comment.block"
+
+
+class Rule(NamedTuple):
+    pattern: str
+    scopes: tuple[str | None, ...]
+    """One for each group. The groups cover the whole match, and None stands for space."""
+
+
+def _word(choices: Iterable[str]) -> str:
+    return f"{_START}({_any_of(choices)}){_END}"
+
+
+def _naming(keywords: Iterable[str], keyword_scope: str, name_scope: str, name: str = _NAME) -> Rule:
+    return Rule(f"{_word(keywords)}{_SPACE}({name})", (keyword_scope, None, name_scope))
+
+
+_MEASURES_ALONE = set(words.MEASURES) - {"failure"}
+_BUILT_INS = (
+    *words.FUNCTIONS,
+    *words.DISTRIBUTIONS,
+    *words.GROWTH_MODELS,
+    *words.MEASURES,
+    *words.STATISTICS,
+)
+_AFTER_OPERATOR = r"(?<=[-+*/^<>=:,(\[])(?<!\*/)([ \t]*)"
+
+RULES = (
+    Rule(r"(//.*)", (LINE_COMMENT,)),
+    Rule(r'("(?:[^"\\\n]|\\.)*"?)', (STRING,)),
+    Rule(
+        rf"{_START}((?:{_DIGITS}(?:\.{_DIGITS})?|\.{_DIGITS})(?:[eE][+-]?[0-9]+)?)(?:([ \t]*)(%|{_UNIT}))?",
+        (NUMBER, None, UNIT),
+    ),
+    Rule(rf"(/)([ \t]*)({_UNIT})", (OPERATOR, None, UNIT)),
+    Rule(rf"(?<=\.)({_NAME})", (VARIABLE,)),
+    Rule(rf"{_START}({_any_of(_BUILT_INS)}){_CALLED}", (BUILT_IN,)),
+    Rule(rf"{_AFTER_OPERATOR}(failure){_END}", (None, BUILT_IN)),
+    Rule(rf"{_AFTER_OPERATOR}({_KEYWORD_AS_NAME})", (None, VARIABLE)),
+    Rule(rf"{_START}({_KEYWORD_AS_NAME})(?=[ \t]*(?:[:.,]|=(?!=))(?![0-9]))", (VARIABLE,)),
+    _naming(["require"], DECLARATION, BUILT_IN, f"failure{_END}"),
+    _naming(["component", "interface", "variant"], DECLARATION, TYPE),
+    _naming(["service", "scenario", "campaign"], DECLARATION, FUNCTION),
+    _naming(set(_DECLARING) - {"import", "require"}, DECLARATION, VARIABLE),
+    _naming(["with"], CLAUSE, CLAUSE, r"incomplete(?=[ \t]*\{)"),
+    _naming(["call", "raise", "using", "catch"], CONTROL, VARIABLE),
+    _naming(["if", "loop", "retry", "detect"], CONTROL, VARIABLE, _KEYWORD_AS_NAME),
+    _naming((*_BEFORE_VALUE, *_BEFORE_NAME), CLAUSE, VARIABLE, _KEYWORD_AS_NAME),
+    Rule(_word(_DECLARING), (DECLARATION,)),
+    Rule(_word(_CONTROL), (CONTROL,)),
+    Rule(_word(_CLAUSES), (CLAUSE,)),
+    Rule(_word([*set(words.RESERVED) - {"else"}, words.RESOURCE_DOWN]), (CONSTANT,)),
+    Rule(_word(_MEASURES_ALONE), (BUILT_IN,)),
+    Rule(f"({_NAME})", (VARIABLE,)),
+    Rule(r"(->|[<>=!]=|[-+*/^<>=])", (OPERATOR,)),
+    Rule(r"([,:.])", (PUNCTUATION,)),
+)
+"""The first that matches at a place wins. Block comments, which span lines, go before them all."""
+
+
+def textmate_grammar() -> dict[str, object]:
+    """The content of `grammar/rel.tmLanguage.json`."""
+    patterns = [
+        {
+            "match": rule.pattern,
+            "captures": {str(n): {"name": f"{scope}.rel"} for n, scope in enumerate(rule.scopes, 1) if scope},
+        }
+        for rule in RULES
+    ]
+    return {
+        "comment": "Made by: python -m relc.editor.highlighting > grammar/rel.tmLanguage.json",
+        "name": "rel",
+        "scopeName": "source.rel",
+        "fileTypes": ["rel"],
+        "patterns": [{"name": f"{BLOCK_COMMENT}.rel", "begin": r"/\*", "end": r"\*/"}, *patterns],
+    }
+
+
+if __name__ == "__main__":
+    import json
+
+    print(json.dumps(textmate_grammar(), indent=2))
