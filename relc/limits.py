@@ -62,5 +62,10 @@ TRACE_DAMAGE = Limit(10_000, "damaged records in one trace file", "is this the f
 TRACE_EXPANSION = Limit(300, "bytes from each byte of a gzip file", "if it holds traces, unpack it first")
 TRACE_OPERATIONS = Limit(5_000, "distinct operations in the traces", "learn from one part of the system")
 
+WORKSPACE_ENTRIES = Limit(
+    100_000, "files and folders to search for models", "open a smaller folder in the editor"
+)
+LIVE_SECONDS = Limit(30, "seconds to compute one number in an editor", "use `relc check`")
+
 LARGEST_NUMBER = 1e300
 """No value may be larger, and no literal but 0 smaller than its inverse."""
