@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from relc.model.results import Check as Check
     from relc.model.results import Requirement as Requirement
     from relc.model.results import Result as Result
+    from relc.studies.campaign_results import CampaignResult as CampaignResult
+    from relc.studies.campaign_results import CampaignSweep as CampaignSweep
+    from relc.studies.campaigns import grow as grow
+    from relc.studies.campaigns import grow_sweep as grow_sweep
+    from relc.studies.release import release as release
     from relc.syntax.formatter import format_file as format_file
     from relc.syntax.formatter import format_text as format_text
 
@@ -29,6 +34,9 @@ _EXPORTS = {
     "relc.learn.results": ("LearnedModel",),
     "relc.model": ("Model", "load", "loads"),
     "relc.model.results": ("Check", "Requirement", "Result"),
+    "relc.studies.campaign_results": ("CampaignResult", "CampaignSweep"),
+    "relc.studies.campaigns": ("grow", "grow_sweep"),
+    "relc.studies.release": ("release",),
     "relc.syntax.formatter": ("format_file", "format_text"),
 }
 __all__ = [name for names in _EXPORTS.values() for name in names]

@@ -51,6 +51,7 @@ CAMPAIGN_STEPS = Limit(
     10_000_000_000, "steps in one campaign", "shorten the campaign, or merge short steps into longer ones"
 )
 CAMPAIGN_FAULTS = Limit(5_000_000, "faults found in one campaign", "check the growth models' parameters")
+CAMPAIGN_POINTS = Limit(10_000, "points in one study of a campaign", "use fewer points")
 WORKERS = Limit(1_024, "workers on one machine", "one for each core is the fastest")
 SWEEP_POINTS = Limit(5_000_000, "points or samples in one study", "use fewer points")
 

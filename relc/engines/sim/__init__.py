@@ -1,0 +1,107 @@
+"""The simulator: plays runs on a real clock, and gives each measure with a 95% interval.
+
+`encode` flattens the graph, `kernel` plays it, `trials` spreads the runs over the workers, `tally` sums them
+up, and `experiment` turns the sums into measures. `campaign` does the same for test campaigns.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from relc.diagnostics import Diagnostic, plural
+from relc.engines.protocol import Answers, Estimate, Options
+from relc.engines.sim.encode import can_stay_broken
+from relc.engines.sim.experiment import Experiment
+from relc.engines.sim.trials import USUAL_WORK, affordable, checked_seed
+from relc.ir.graph import Graph
+from relc.ir.measures import Measure
+from relc.ir.values import Values
+
+USUAL_RUNS = 1_000_000
+_FEWEST_RUNS = 100
+_FIRST_ROUND = 10_000
+_MOST_WORK = 50 * USUAL_WORK
+"""What a precision may cost if no number of runs is given: some minutes."""
+
+Found = dict[Measure, Estimate | Diagnostic]
+Report = Callable[[int, int], None]
+
+
+def answer(graph: Graph, values: Values, measures: Sequence[Measure], options: Options) -> Answers:
+    seed = checked_seed(options)
+    # The timing view needs runs of its own only if it differs.
+    differs = can_stay_broken(graph)
+    views: dict[bool, list[Measure]] = {}
+    for measure in dict.fromkeys(measures):
+        views.setdefault(differs and not measure.in_timing_view, []).append(measure)
+
+    answers, counts = Answers(), {}
+    for index, (lasting, asked) in enumerate(views.items()):
+
+        def report(done: int, planned: int, index: int = index) -> None:
+            if options.progress:
+                options.progress(index * planned + done, len(views) * planned)
+
+        experiment = Experiment(graph, values, asked, lasting, seed, options)
+        if options.precision is None:
+            found = _play(
+                experiment, options.runs or affordable(USUAL_RUNS, _FEWEST_RUNS, experiment.work), report
+            )
+        else:
+            found = _play_until_precise(experiment, options.precision, options.runs, report, answers.notes)
+        for measure, result in found.items():
+            if isinstance(result, Estimate):
+                answers.estimates[measure] = result
+            else:
+                answers.refused[measure] = result
+        counts[lasting] = experiment.runs
+
+    if counts:
+        played = plural(counts.get(True) or counts[False], "run")
+        if len(set(counts.values())) > 1:
+            played += f", and {counts[False]:,} of the timing view,"
+        answers.notes.insert(0, f"simulated {played} with seed {seed.number}; errors are 95% intervals")
+    return answers
+
+
+def _play(experiment: Experiment, runs: int, report: Report) -> Found:
+    experiment.play_until(runs, lambda done: report(done, runs))
+    return {measure: experiment.estimate(measure) for measure in experiment.measures}
+
+
+def _play_until_precise(
+    experiment: Experiment, precision: float, most_runs: int | None, report: Report, notes: list[str]
+) -> Found:
+    """Play in rounds, each sized by the errors so far. Without `most_runs`, give up on what looks hopeless."""
+    most = most_runs or max(int(_MOST_WORK / experiment.work), _FEWEST_RUNS)
+    patience = most_runs or max(int(USUAL_WORK / experiment.work), _FEWEST_RUNS)
+    runs = min(affordable(_FIRST_ROUND, _FEWEST_RUNS, experiment.work), most)
+    earlier: dict[Measure, float] = {}
+    while True:
+        found = _play(experiment, runs, report)
+        excess = {m: _excess(found[m], precision) for m in found if not experiment.is_settled(m)}
+        excess = {measure: times for measure, times in excess.items() if times > 1}
+        needs = {measure: runs * times * times for measure, times in excess.items()}
+        # The interval of a quantile that sits on a jump never narrows.
+        promising = [
+            need for m, need in needs.items() if need <= most and excess[m] < 0.95 * earlier.get(m, math.inf)
+        ]
+        goal = max([*promising, min(max(needs.values(), default=0), patience)])
+        if goal <= runs or runs >= most:
+            break
+        runs, earlier = int(min(max(1.1 * goal, 1.25 * runs), 10 * runs, most)), excess
+
+    if needs:
+        need = max(needs.values())
+        outlook = (
+            f"that would take about {need:.1e} runs" if need < math.inf else "some event was not seen at all"
+        )
+        notes.append(f"the precision of {precision:g} was not reached in {plural(runs, 'run')}: {outlook}")
+    return found
+
+
+def _excess(result: Estimate | Diagnostic, precision: float) -> float:
+    """How many times too wide the interval is."""
+    if not isinstance(result, Estimate):
+        return math.inf if result.code == "too-few-runs" else 0.0
+    allowed = precision * float(result.value)
+    return 0.0 if result.error <= allowed else result.error / allowed if allowed else math.inf

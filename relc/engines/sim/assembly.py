@@ -1,0 +1,165 @@
+"""Collecting instructions, laws and tables into the arrays of a `Program`."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from relc.engines.sim import code
+from relc.engines.sim.code import Op, Records, Shape
+from relc.ir import laws
+from relc.ir.values import Values
+
+_SHAPES: dict[type, Shape] = {
+    laws.Fixed: Shape.FIXED,
+    laws.Exponential: Shape.EXPONENTIAL,
+    laws.Uniform: Shape.UNIFORM,
+    laws.Gamma: Shape.GAMMA,
+    laws.Lognormal: Shape.LOGNORMAL,
+    laws.Normal: Shape.NORMAL,
+    laws.Geometric: Shape.GEOMETRIC,
+    laws.Poisson: Shape.POISSON,
+}
+
+Weighted = Iterable[tuple[float, Fraction]]
+
+
+class Assembly:
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._code: list[tuple[int, int, int, int, int, int, float]] = []
+        self._entries: list[tuple[float, float, float]] = []
+        self._entries_of_addresses: list[int] = []
+        self._laws: list[tuple[int, int, int, float, float]] = [(Shape.FIXED, 0, 0, 0.0, 0.0)]
+        self._known_laws: dict[laws.Law | None, int] = {None: 0}
+        self.frames = 1
+
+    def emit(
+        self,
+        op: Op,
+        ok: int = 0,
+        failed: int = 0,
+        frame: int = 0,
+        operand: int = 0,
+        size: int = 0,
+        number: float = 0.0,
+    ) -> int:
+        self._code.append((op, ok, failed, frame, operand, size, number))
+        return len(self._code) - 1
+
+    def label(self) -> int:
+        """An address for code that is not there yet; `bind` says where it is."""
+        return self.emit(Op.JUMP, len(self._code))
+
+    def bind(self, label: int, address: int) -> None:
+        self._code[label] = (Op.JUMP, address, 0, 0, 0, 0, 0.0)
+
+    def frame(self) -> int:
+        self.frames += 1
+        return self.frames - 1
+
+    def choose(self, addresses: Iterable[tuple[int, Fraction]]) -> int:
+        """Code that goes to one of the addresses, by their chances."""
+        possible = _merged(addresses)
+        if len(possible) == 1:
+            return int(next(iter(possible)))
+        table = self._addresses(_alias_table(possible))
+        return self.emit(Op.CHOOSE, operand=table, size=len(possible))
+
+    def switch(self, addresses: dict[int, int], otherwise: int) -> int:
+        """Code that goes to the address for the present failure type."""
+        if not addresses:
+            return otherwise
+        table = self._addresses([(outcome, address, address) for outcome, address in addresses.items()])
+        return self.emit(Op.SWITCH, failed=otherwise, operand=table, size=len(addresses))
+
+    def numbers(self, numbers: Iterable[float]) -> int:
+        return self._table([(number, 0.0, 0.0) for number in numbers])
+
+    def law(self, law: laws.Law | None) -> int:
+        """The index of a law. No law at all is always 0."""
+        if law not in self._known_laws:
+            assert law is not None
+            self._known_laws[law] = self._new_law(law)
+        return self._known_laws[law]
+
+    def weighted_law(self, weighted: Weighted) -> int:
+        possible = _merged(weighted)
+        if len(possible) < 2:
+            return self._add_law(Shape.FIXED, *possible) if possible else 0
+        return self._table_law(_alias_table(possible))
+
+    def finish(self) -> tuple[Records, Records, Records]:
+        """The code, the laws and the entries, with every address of a label replaced by its target."""
+        instructions, entries = records(self._code, code.INSTRUCTION), records(self._entries, code.ENTRY)
+        target = np.where(instructions["op"] == Op.JUMP, instructions["ok"], np.arange(len(instructions)))
+        for _ in range(len(target).bit_length()):  # Each round doubles the jumps that are skipped.
+            target = target[target]
+        for field in ("ok", "failed"):
+            instructions[field] = target[instructions[field]]
+        calls = instructions["op"] == Op.CALL
+        instructions["operand"][calls] = target[instructions["operand"][calls]]
+        rows = np.array(self._entries_of_addresses, dtype=np.intp)
+        for field in ("own", "other"):
+            entries[field][rows] = target[entries[field][rows].astype(np.intp)]
+        instructions[code.START] = instructions[target[code.START]]
+        return instructions, records(self._laws, code.LAW), entries
+
+    def _new_law(self, law: laws.Law) -> int:
+        values = self._values
+        if isinstance(law, laws.Table):
+            numbers = [float(values(value)) for value in law.values]
+            return self.weighted_law(zip(numbers, values.chances(law.chances), strict=True))
+        if isinstance(law, laws.Samples):
+            unit = float(values(law.unit))
+            return self._table_law([(1.0, float(value) * unit, 0.0) for value in law.values])
+        numbers = [float(values(parameter)) for parameter in laws.parameters_of(law)]
+        if not any(numbers if isinstance(law, (laws.Uniform, laws.Normal)) else numbers[:1]):
+            return 0
+        return self._add_law(_SHAPES[type(law)], *numbers)
+
+    def _add_law(self, shape: Shape, first: float, second: float = 0.0) -> int:
+        self._laws.append((shape, 0, 0, first, second))
+        return len(self._laws) - 1
+
+    def _table_law(self, entries: list[tuple[float, float, float]]) -> int:
+        self._laws.append((Shape.TABLE, self._table(entries), len(entries), 0.0, 0.0))
+        return len(self._laws) - 1
+
+    def _table(self, entries: list[tuple[float, float, float]]) -> int:
+        self._entries += entries
+        return len(self._entries) - len(entries)
+
+    def _addresses(self, entries: list[tuple[float, float, float]]) -> int:
+        table = self._table(entries)
+        self._entries_of_addresses += range(table, table + len(entries))
+        return table
+
+
+def records(rows: Iterable[tuple[Any, ...]], kind: np.dtype[Any]) -> Records:
+    return np.array(list(rows), dtype=kind)
+
+
+def _merged(weighted: Weighted) -> dict[float, Fraction]:
+    merged: dict[float, Fraction] = {}
+    for value, weight in weighted:
+        if weight:
+            merged[value] = merged[value] + weight if value in merged else weight
+    return merged
+
+
+def _alias_table(weights: dict[float, Fraction]) -> list[tuple[float, float, float]]:
+    """Walker's table: equal cells, each shared by at most two values, so that a draw needs no search."""
+    largest = max(weights.values())
+    shares = {value: float(weight / largest) for value, weight in weights.items()}
+    cell = sum(shares.values()) / len(shares)
+    small = [(value, share / cell) for value, share in shares.items() if share < cell]
+    large = [(value, share / cell) for value, share in shares.items() if share >= cell]
+    table = []
+    while small and large:
+        (own, keep), (other, share) = small.pop(), large.pop()
+        table.append((keep, own, other))
+        rest = share - (1 - keep)
+        (small if rest < 1 else large).append((other, rest))
+    return table + [(1.0, value, value) for value, _ in small + large]

@@ -1,0 +1,246 @@
+"""Test campaigns: runs back to back while the failure rates fall, and teams that repair what is found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from relc import limits
+from relc.diagnostics import Refusal, error
+from relc.engines.protocol import Options
+from relc.engines.sim import code, kernel
+from relc.engines.sim.assembly import records
+from relc.engines.sim.code import NONE, Curve, Floats, Program
+from relc.engines.sim.curves import clock_after
+from relc.engines.sim.encode import Testing, View, encode
+from relc.engines.sim.intervals import Moments
+from relc.engines.sim.surprises import Surprises
+from relc.engines.sim.trials import Block, Seed, affordable, blocks, spread, work_of_a_trial
+from relc.ir.graph import Campaign, Graph, Growth
+from relc.ir.values import Values
+
+POINTS = 51
+"""Of a profile, from a campaign's start to its end."""
+GROUPS = 10
+"""Campaigns are dealt into this many groups, for a jackknife on what is computed from their means."""
+USUAL_CAMPAIGNS = 10_000
+_FEWEST_CAMPAIGNS = 10
+_PROFILES = ("detected", "repaired", "all_detected", "all_repaired", "backlog")
+
+Indices = NDArray[np.intp]
+
+
+class Means(NamedTuple):
+    """Means over the campaigns, with the half-widths of their 95% intervals."""
+
+    value: Floats
+    error: Floats
+    stdev: Floats
+
+
+class Sums(NamedTuple):
+    """One summary for each thing that is measured; `_measure` says what they are."""
+
+    moments: dict[str, Moments]
+    groups: dict[str, Floats]
+    """Of `clock` and `growth_repaired`: a row of sums for each group."""
+
+    def merged(self, other: Sums | None) -> Sums:
+        if other is None:
+            return self
+        return Sums(
+            {name: moments.merged(other.moments[name]) for name, moments in self.moments.items()},
+            {name: sums + other.groups[name] for name, sums in self.groups.items()},
+        )
+
+
+class _Staffing(NamedTuple):
+    instance_of: Indices
+    """For each growth model its instance, counted among those that have one."""
+    team_of: Indices
+    rates: Floats
+    instances: int
+
+
+class Simulation:
+    """One campaign of a model, ready to be played many times."""
+
+    def __init__(self, model: Graph, values: Values, campaign: Campaign, seed: Seed) -> None:
+        self._model = model
+        self._values = values
+        self._seed = seed
+        self.campaign = campaign
+        self.duration = float(values(campaign.duration))
+        self.growths = _distinct_growths(model, values)
+        self.growing = list(dict.fromkeys(growth.instance for growth in self.growths))
+        self._longest_steps = Surprises(model, values).longest_steps()
+        wanted = {*self.growing, *self._longest_steps}
+        self.instances = [instance.name for instance in model.instances if instance.name in wanted]
+        """Those that have a clock: the growing ones, and those with a step that takes time."""
+
+        self._curves = records([_curve(growth, values) for growth in self.growths], code.GROWTH)
+        team_of = {name: index for index, team in enumerate(campaign.teams) for name in team.instances}
+        place = {name: index for index, name in enumerate(self.growing)}
+        self._staffing = _Staffing(
+            np.array([place[growth.instance] for growth in self.growths], np.intp),
+            np.array([team_of.get(growth.instance, NONE) for growth in self.growths], np.intp),
+            np.array([float(values(team.rate)) for team in campaign.teams], np.float64),
+            len(self.growing),
+        )
+        self._program = self._encode(failing=True)
+        self._work = self._work_of(self._program) + 4 * _width(self._staffing)
+
+    @property
+    def usual_count(self) -> int:
+        return affordable(USUAL_CAMPAIGNS, _FEWEST_CAMPAIGNS, self._work)
+
+    def play(self, count: int, options: Options, progress: Callable[[int], None]) -> Sums:
+        return self._play(self._program, self._staffing, self._work, count, options, progress)
+
+    def clocks_without_failures(self, count: int, options: Options, progress: Callable[[int], None]) -> Means:
+        """Each instance's execution time if no step and no resource ever failed."""
+        program = self._encode(failing=False)
+        nobody = _Staffing(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), 0)
+        sums = self._play(program, nobody, self._work_of(program), count, options, progress)
+        return self.means(sums, "clock")
+
+    def means(self, sums: Sums, name: str) -> Means:
+        """Profiles have a row of `POINTS` for each instance or team; the other arrays are flat."""
+        moments = sums.moments[name]
+        # What no campaign has met may still happen: one fault, or one step.
+        surprise: Floats | float = 1.0 if self.growths else 0.0
+        if name == "clock":
+            longest = np.array([self._longest_steps.get(instance, 0.0) for instance in self.instances])
+            surprise = np.where(moments.high == 0, np.minimum(longest, self.duration), 0.0)
+        found = moments.mean, moments.mean_error(surprise), moments.stdev()[0]
+        if name not in _PROFILES:
+            return Means(*found)
+        profile = Means(*(numbers.reshape(-1, POINTS).copy() for numbers in found))
+        profile.error[:, 0] = 0.0
+        return profile
+
+    def is_repaired_at_once(self, growth: int) -> bool:
+        return bool(self._staffing.team_of[growth] == NONE)
+
+    def clock_at(self, growth: int, faults: float) -> float:
+        """The clock at which a growth model's m has grown by this many faults since the campaign began."""
+        curve = self._curves[growth]
+        with np.errstate(all="ignore"):
+            return float(clock_after(curve, curve["tested"], faults) if faults > 0 else curve["tested"])
+
+    def _encode(self, failing: bool) -> Program:
+        clocks = {name: column for column, name in enumerate(self.instances, code.TIME_COLUMN + 1)}
+        growths_of: dict[str, range] = {}
+        for index, growth in enumerate(self.growths if failing else ()):
+            growths_of[growth.instance] = range(growths_of.get(growth.instance, [index])[0], index + 1)
+        testing = Testing(self.duration, clocks, self._curves if failing else self._curves[:0], growths_of)
+        view = View(failing=failing, columns=len(clocks) + 1, testing=testing)
+        return encode(self._model, self._values, view).program
+
+    def _work_of(self, program: Program) -> float:
+        work, campaign = work_of_a_trial(program, self._seed), self.campaign
+        if work == math.inf:
+            message = f"no time passes in the runs, so the campaign `{campaign.name}` would never end"
+            raise Refusal(error("endless-campaign", message, campaign.span, "add `takes` to the steps"))
+        if work > limits.CAMPAIGN_STEPS.most:
+            raise limits.CAMPAIGN_STEPS.passed(campaign.span, work)
+        return work + program.columns
+
+    def _play(
+        self,
+        program: Program,
+        staffing: _Staffing,
+        work: float,
+        count: int,
+        options: Options,
+        progress: Callable[[int], None],
+    ) -> Sums:
+        total = None
+        summarise = partial(_sum_campaigns, program, staffing, self._seed.key())
+        for done, sums in spread(summarise, range(count), work, options):
+            total = sums.merged(total)
+            progress(done)
+        assert total is not None
+        return total
+
+
+def _distinct_growths(model: Graph, values: Values) -> list[Growth]:
+    """One for each clause of each instance, with those of an instance side by side."""
+    first: dict[tuple[str, int], Growth] = {}
+    for growth in model.growths:
+        if _curve(first.setdefault((growth.instance, growth.outcome), growth), values) != _curve(
+            growth, values
+        ):
+            message = (
+                f"the scenarios give `{growth.instance}` different growth models, but its faults are the same"
+            )
+            hint = "take this parameter out of their `with`, or test one scenario with `--scenario`"
+            raise Refusal(error("ambiguous-growth", message, growth.span, hint))
+    return list(first.values())
+
+
+def _curve(growth: Growth, values: Values) -> tuple[int, float, float, float, float, int]:
+    curve = Curve[growth.model.upper()]
+    numbers = [float(values(parameter)) for parameter in growth.parameters]
+    a, b, c = [1.0, *numbers] if curve == Curve.DUANE else [*numbers, 1.0][:3]
+    return curve, a, b, c, float(values(growth.tested)), growth.outcome
+
+
+def _width(staffing: _Staffing) -> int:
+    return POINTS * (2 * staffing.instances + 2 + len(staffing.rates))
+
+
+def _sum_campaigns(program: Program, staffing: _Staffing, key: np.uint64, campaigns: range) -> Sums:
+    total = None
+    for block in blocks(program, key, campaigns, _width(staffing)):
+        measured = _measure(block, program.duration, staffing, key)
+        group = np.arange(block.first, block.first + len(block.endings)) % GROUPS
+        groups = {
+            name: np.array([measured[name][:, group == index].sum(axis=1) for index in range(GROUPS)])
+            for name in ("clock", "growth_repaired")
+        }
+        total = Sums({name: Moments.of(numbers) for name, numbers in measured.items()}, groups).merged(total)
+    assert total is not None
+    return total
+
+
+def _measure(block: Block, duration: float, staffing: _Staffing, key: np.uint64) -> dict[str, Floats]:
+    """Each array has a row for each quantity, with a number for each campaign."""
+    faults, count = block.faults, len(block.endings)
+    # Parallel branches are played one after another, so their faults may be recorded out of order.
+    if np.any((np.diff(faults["time"]) < 0) & (np.diff(faults["trial"]) == 0)):
+        faults = faults[np.lexsort((faults["time"], faults["trial"]))]
+    trial, growth, found = faults["trial"].astype(np.intp), faults["growth"].astype(np.intp), faults["time"]
+    instance, team, teams = staffing.instance_of[growth], staffing.team_of[growth], len(staffing.rates)
+    begun, finished = np.empty(len(faults)), np.empty(len(faults))
+    kernel.repair(faults, team, staffing.rates, np.empty(teams), begun, finished, key, block.first)
+    begun, repaired = np.minimum(begun, duration), (finished <= duration) | (team == NONE)
+    finished = np.minimum(finished, duration)
+
+    def sums(row: Indices, rows: int, weights: Floats | NDArray[np.bool_]) -> Floats:
+        return np.bincount(row * count + trial, weights, rows * count).reshape(rows, count).astype(np.float64)
+
+    def profiles(row: Indices, rows: int, times: Floats, counted: NDArray[np.bool_]) -> Floats:
+        point = np.ceil(times / duration * (POINTS - 1)).clip(1, POINTS - 1).astype(np.intp)
+        return sums(row * POINTS + point, rows * POINTS, counted).reshape(rows, POINTS, count).cumsum(axis=1)
+
+    every = np.ones(len(faults), bool)
+    detected = profiles(instance, staffing.instances, found, every)
+    mended = profiles(instance, staffing.instances, finished, repaired)
+    row = team + 1  # Row 0 takes the faults of instances that have no team.
+    backlog = profiles(row, teams + 1, found, every) - profiles(row, teams + 1, finished, repaired)
+    return {
+        "clock": block.seen[code.TIME_COLUMN + 1 :],
+        "detected": detected.reshape(-1, count),
+        "repaired": mended.reshape(-1, count),
+        "all_detected": detected.sum(axis=0),
+        "all_repaired": mended.sum(axis=0),
+        "growth_repaired": sums(growth, len(staffing.team_of), repaired),
+        "backlog": backlog[1:].reshape(-1, count),
+        "utilization": np.minimum(sums(row, teams + 1, finished - begun)[1:] / duration, 1.0),
+    }

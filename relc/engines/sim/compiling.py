@@ -1,0 +1,52 @@
+"""Compiling with numba, once for each installation."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Compiled code allocates nothing. Without numba's runtime, handing an array on costs no reference count.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_COMPILED_FILES = ("code.py", "compiling.py", "draws.py", "curves.py", "kernel.py")
+
+
+def inner(function: Function) -> Function:
+    """A function for compiled code to call. Called from Python, it stays plain Python."""
+    return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """A compiled function for Python to call. It releases the GIL.
+
+    numba keeps it beside the source, or in the user's cache folder if that is read-only. If neither can be
+    written, or what is there is damaged, it is compiled for this process alone.
+    """
+    # numba notices changes only in the function's own file, but it names the cache after the function.
+    function.__qualname__ += f"_{_digest_of_sources()}"
+    fresh = numba.njit(nogil=True, **_OPTIONS)(function)
+    try:
+        cached = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return cast(Function, fresh)
+
+    def call(*arguments: Any) -> Any:
+        if not fresh.signatures:
+            try:
+                return cached(*arguments)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                pass
+        return (cached if cached.signatures else fresh)(*arguments)
+
+    return cast(Function, call)
+
+
+@cache
+def _digest_of_sources() -> str:
+    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in _COMPILED_FILES)
+    return hashlib.sha256(sources).hexdigest()[:12]

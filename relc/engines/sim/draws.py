@@ -1,0 +1,149 @@
+"""Random numbers for the kernel.
+
+The generator is SplitMix64, whose whole state is one counter: add `STRIDE`, and scramble it for a number.
+Each trial starts its own counter from the seed and its index, so it is the same trial wherever it is played.
+A function that needs several numbers starts a counter of its own from the one that it is given.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relc.engines.sim.code import LONGEST, Records, Shape
+from relc.engines.sim.compiling import inner
+
+Counter = np.uint64
+STRIDE = Counter(0x9E3779B97F4A7C15)
+_FEW = 16
+"""Counts up to about this are drawn one event at a time."""
+
+
+@inner
+def scrambled(counter: Counter) -> Counter:
+    counter = (counter ^ (counter >> Counter(30))) * Counter(0xBF58476D1CE4E5B9)
+    counter = (counter ^ (counter >> Counter(27))) * Counter(0x94D049BB133111EB)
+    return counter ^ (counter >> Counter(31))
+
+
+@inner
+def uniform(counter: Counter) -> float:
+    """Strictly between 0 and 1."""
+    return (float(np.int64(scrambled(counter) >> Counter(12))) + 0.5) * 2.0**-52
+
+
+@inner
+def exponential(counter: Counter) -> float:
+    return -math.log(uniform(counter))
+
+
+@inner
+def pick(entries: Records, table: int, size: int, counter: Counter) -> float:
+    """Draw from an alias table."""
+    place = uniform(counter) * size
+    cell = int(place)
+    entry = entries[table + cell]
+    own: float = entry["own"]
+    other: float = entry["other"]
+    return own if place - cell < entry["keep"] else other
+
+
+@inner
+def draw(law: Any, entries: Records, counter: Counter) -> float:
+    shape = law["shape"]
+    first: float = law["first"]
+    second: float = law["second"]
+    if shape == Shape.FIXED:
+        return first
+    if shape == Shape.TABLE:
+        return pick(entries, law["table"], law["size"], counter)
+    if shape == Shape.EXPONENTIAL:
+        value = first * exponential(counter)
+    elif shape == Shape.UNIFORM:
+        value = first + (second - first) * uniform(counter)
+    elif shape == Shape.GAMMA:
+        value = first * (_gamma(second, counter) / second)
+    elif shape == Shape.LOGNORMAL:
+        value = first * math.exp(second * _normal(counter))
+    elif shape == Shape.NORMAL:
+        value, counter = 0.0, scrambled(counter)
+        while value <= 0:  # The mean is not negative, so at least every second draw will do.
+            counter += STRIDE
+            value = first + second * _normal(counter)
+    elif shape == Shape.GEOMETRIC:
+        value = np.floor(exponential(counter) / math.log1p(1 / first))
+    else:
+        value = _poisson(first, counter)
+    return min(value, LONGEST)
+
+
+@inner
+def _normal(counter: Counter) -> float:
+    counter = scrambled(counter)
+    return math.sqrt(2 * exponential(counter)) * math.cos(2 * math.pi * uniform(counter + STRIDE))
+
+
+@inner
+def _gamma(shape: float, counter: Counter) -> float:
+    """With scale 1, by the method of Marsaglia and Tsang."""
+    counter = scrambled(counter)
+    shrink = 1.0
+    if shape < 1:
+        shrink = math.exp(-exponential(counter) / shape)
+        shape += 1
+    middle = shape - 1 / 3
+    spread = 1 / math.sqrt(9 * middle)
+    while True:
+        counter += STRIDE
+        normal = _normal(counter)
+        root = 1 + spread * normal
+        if root > 0:
+            counter += STRIDE
+            cube, chance, square = root * root * root, uniform(counter), normal * normal
+            if chance < 1 - 0.0331 * square * square:
+                return middle * cube * shrink
+            if math.log(chance) < square / 2 + middle * (1 - cube + math.log(cube)):
+                return middle * cube * shrink
+
+
+@inner
+def binomial(trials: float, chance: float, counter: Counter) -> float:
+    """Exact, in the logarithm of `trials`: the median of that many uniform numbers has a beta law."""
+    counter = scrambled(counter)
+    count = 0.0
+    while trials > _FEW and 0 < chance < 1:
+        rank = np.floor((trials + 1) / 2)
+        below = _gamma(rank, counter + STRIDE)
+        counter += STRIDE + STRIDE
+        median = below / (below + _gamma(trials + 1 - rank, counter))
+        if median <= chance:
+            count, trials, chance = count + rank, trials - rank, (chance - median) / (1 - median)
+        else:
+            trials, chance = rank - 1, chance / median
+    if not 0 < chance < 1:
+        return count + trials if chance >= 1 else count
+    for _ in range(int(trials)):
+        counter += STRIDE
+        count += uniform(counter) < chance
+    return count
+
+
+@inner
+def _poisson(mean: float, counter: Counter) -> float:
+    """Exact, in the logarithm of `mean`: the time of the n-th event of a unit stream has a gamma law."""
+    counter = scrambled(counter)
+    count = 0.0
+    while mean > _FEW:
+        counter += STRIDE
+        events = np.floor(0.875 * mean)
+        time = _gamma(events, counter)
+        if time >= mean:
+            return count + binomial(events - 1, mean / time, counter + STRIDE)
+        count, mean = count + events, mean - time
+    product, least = 1.0, math.exp(-mean)
+    while True:
+        counter += STRIDE
+        product *= uniform(counter)
+        if product < least:
+            return count
+        count += 1

@@ -1,0 +1,210 @@
+"""The runs of one view of a model, and the measures that they give."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+from relc.diagnostics import Diagnostic, error, plural
+from relc.engines.protocol import Estimate, Options, never_happens
+from relc.engines.sim import code
+from relc.engines.sim.encode import View, encode
+from relc.engines.sim.intervals import share
+from relc.engines.sim.quantiles import EVERYTHING, Window, runs_needed
+from relc.engines.sim.surprises import Surprises
+from relc.engines.sim.tally import Series, Tally, Test, Wanted, tally_runs
+from relc.engines.sim.trials import Seed, spread, work_of_a_trial
+from relc.ir.graph import OK, Graph, Use
+from relc.ir.measures import Measure
+from relc.ir.values import Values
+
+_RESOURCE_COLUMNS = {"usage": code.USAGE, "used": code.USED, "busy": code.BUSY, "survival": code.WEAR}
+_MORE_RUNS = "ask for more runs, or use the native engine"
+
+
+class Experiment:
+    def __init__(
+        self,
+        model: Graph,
+        values: Values,
+        measures: Sequence[Measure],
+        lasting: bool,
+        seed: Seed,
+        options: Options,
+    ) -> None:
+        self.measures = measures
+        self._model = model
+        self._values = values
+        self._options = options
+        self._key = seed.key()
+        self._view = _view_for(measures, lasting)
+        self._encoded = encode(model, values, self._view)
+        self.work = work_of_a_trial(self._encoded.program, seed) + self._view.columns
+
+        timed = [measure for measure in measures if measure.in_timing_view]
+        tests = {self._test(measure) for measure in timed if _is_test(measure)}
+        quantiles = {(self._series(m), EVERYTHING) for m in timed if m.statistic == "quantile"}
+        means = {self._series(m) for m in timed if m.statistic != "quantile" and not _is_test(m)}
+        sizes = len(model.outcomes), len(self._encoded.origins)
+        self._wanted = Wanted(*sizes, frozenset(means), frozenset(tests), frozenset(quantiles))
+        self._tally = Tally.empty(self._wanted)
+        self._surprise_of: dict[Measure, float] = {}
+
+    @property
+    def runs(self) -> int:
+        return self._tally.runs()
+
+    def play_until(self, runs: int, progress: Callable[[int], None]) -> None:
+        self._play(self._wanted, range(self.runs, runs), self._tally, progress)
+
+    def estimate(self, measure: Measure) -> Estimate | Diagnostic:
+        tally = self._tally
+        if self.is_settled(measure):
+            if measure.kind == "time":
+                return never_happens(self._model, measure)
+            zero_holds = measure.kind == "usage" and _is_test(measure) and tally.hits[self._test(measure)] > 0
+            return Estimate(float(zero_holds or measure.kind in ("reliability", "survival")))
+        if measure.kind == "reliability":
+            return share(tally.runs(OK), self.runs)
+        if measure.kind == "failure":
+            failed = self.runs - tally.runs(OK) if measure.outcome is None else tally.runs(measure.outcome)
+            return share(failed, self.runs)
+        if measure.kind == "blame":
+            return share(int(tally.origins[self._origins(measure)].sum()), self.runs)
+
+        runs = tally.runs(measure.outcome)
+        if runs and _is_test(measure):
+            return share(tally.hits[self._test(measure)], runs)
+        if runs < 2:
+            return self._too_few(measure, runs)
+        found = self._quantile(measure) if measure.statistic == "quantile" else self._moment(measure)
+        if isinstance(found, Estimate) and not found.value + found.error < code.LONGEST:
+            return error("number-range", "some runs take too long for their times to be summed up")
+        return found
+
+    def is_settled(self, measure: Measure) -> bool:
+        """Whether no statement can cause what the measure counts, so that more runs would change nothing."""
+        if measure.kind == "blame":
+            return not self._origins(measure)
+        if measure.kind in ("reliability", "failure") and measure.outcome is None:
+            return not self._encoded.outcomes
+        if measure.kind in ("failure", "time"):
+            return bool(measure.outcome) and measure.outcome not in self._encoded.outcomes
+        if measure.kind == "survival" and self._shortest_life(measure) == math.inf:
+            return True
+        columns = self._view.visits if measure.kind == "visits" else self._view.resources
+        return columns[measure.subject or ""] not in self._encoded.written
+
+    def _play(self, wanted: Wanted, runs: range, total: Tally, progress: Callable[[int], None]) -> None:
+        summarise = partial(tally_runs, self._encoded.program, self._key, wanted)
+        for done, tally in spread(summarise, runs, self.work, self._options):
+            total.add(tally)
+            progress(done)
+
+    def _moment(self, measure: Measure) -> Estimate:
+        moments = self._tally.moments[self._series(measure)]
+        mean = float(moments.mean[0])
+        if measure not in self._surprise_of:
+            self._surprise_of[measure] = self._surprise(measure)
+        # A failure can cut a run short, and so take away about all that a run usually has.
+        surprise = max(self._surprise_of[measure], mean if self._encoded.outcomes else 0.0)
+        if measure.statistic == "stdev":
+            value, radius = moments.stdev(surprise)
+            return Estimate(float(value[0]), float(radius[0]))
+        return Estimate(
+            1 - mean if measure.kind == "survival" else mean, float(moments.mean_error(surprise)[0])
+        )
+
+    def _quantile(self, measure: Measure) -> Estimate | Diagnostic:
+        assert measure.argument is not None
+        series, level = self._series(measure), self._values(measure.argument)
+        window: Window = EVERYTHING
+        histogram = self._tally.histograms[series, window]
+        while found := histogram.quantile(level):
+            estimate, closer = found
+            if closer is None or closer == window:
+                return estimate
+            window = closer
+            wanted = Wanted(
+                self._wanted.outcomes, self._wanted.origins, histograms=frozenset([(series, window)])
+            )
+            replayed = Tally.empty(wanted)
+            self._play(wanted, range(self.runs), replayed, lambda done: None)
+            histogram = replayed.histograms[series, window]
+        message = f"this quantile needs the times of at least {runs_needed(level):,} runs, and {histogram.trials:,} were seen"
+        return error("too-few-runs", message, None, _MORE_RUNS)
+
+    def _too_few(self, measure: Measure, runs: int) -> Diagnostic:
+        if measure.outcome is None:
+            return error("too-few-runs", "one run gives no interval for a time or a count", None, _MORE_RUNS)
+        name = self._model.outcomes[measure.outcome]
+        message = f"{'only one' if runs else 'none'} of {plural(self.runs, 'run')} ended in `{name}`"
+        return error("too-few-runs", f"{message}, so `time({name})` cannot be estimated", None, _MORE_RUNS)
+
+    def _series(self, measure: Measure) -> Series:
+        if measure.kind == "time":
+            return Series(code.TIME_COLUMN, measure.outcome)
+        assert measure.subject is not None
+        if measure.kind == "visits":
+            return Series(self._view.visits[measure.subject])
+        column = self._view.resources[measure.subject] + _RESOURCE_COLUMNS[measure.kind]
+        return Series(column, as_chance=measure.kind == "survival")
+
+    def _test(self, measure: Measure) -> Test:
+        if measure.argument is None:
+            return Test(self._series(measure), ">", 0.0)
+        return Test(self._series(measure), measure.statistic, float(self._values(measure.argument)))
+
+    def _origins(self, measure: Measure) -> list[int]:
+        return self._origins_by_subject.get(measure.subject or "", [])
+
+    @cached_property
+    def _origins_by_subject(self) -> dict[str, list[int]]:
+        """Indexed, since a ranking asks for the blame of every step of a large model."""
+        found: dict[str, list[int]] = {}
+        for number, origin in enumerate(self._encoded.origins, 1):
+            if isinstance(origin, str):
+                subjects = {origin}
+            else:
+                path = (origin.instance or "").split(".")
+                owners = (".".join(path[: length + 1]) for length in range(len(path)))
+                subjects = set(filter(origin.belongs_to, (origin.name, origin.service, *owners)))
+            for subject in subjects:
+                found.setdefault(subject, []).append(number)
+        return found
+
+    @cached_property
+    def _surprises(self) -> Surprises:
+        return Surprises(self._model, self._values)
+
+    def _surprise(self, measure: Measure) -> float:
+        subject = measure.subject or ""
+        if measure.kind == "visits":
+            return self._surprises.visits(subject)
+        if measure.kind == "busy":
+            return self._surprises.busy(subject)
+        longest = self._surprises.time if measure.kind == "time" else self._surprises.usage
+        return min(longest / self._shortest_life(measure), 1.0) if measure.kind == "survival" else longest
+
+    def _shortest_life(self, measure: Measure) -> float:
+        used = {node.resource for node in self._model.nodes if isinstance(node, Use)}
+        lives = [float(self._values(r.mttf)) for r in used if r.name == measure.subject and r.mttf]
+        return min(lives, default=math.inf)
+
+
+def _is_test(measure: Measure) -> bool:
+    return measure.kind == "used" or measure.statistic in ("<", "<=", ">", ">=")
+
+
+def _view_for(measures: Sequence[Measure], lasting: bool) -> View:
+    visits: dict[str, int] = {}
+    resources: dict[str, int] = {}
+    columns = code.TIME_COLUMN + 1
+    for measure in measures:
+        subject = measure.subject or ""
+        if measure.kind == "visits" and subject not in visits:
+            visits[subject] = columns
+            columns += 1
+        elif measure.kind in _RESOURCE_COLUMNS and subject not in resources:
+            resources[subject] = columns
+            columns += len(_RESOURCE_COLUMNS)
+    return View(lasting, columns=columns, visits=visits, resources=resources)

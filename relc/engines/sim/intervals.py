@@ -1,0 +1,108 @@
+"""95% intervals for shares, means and standard deviations.
+
+The textbook interval is far too narrow when a result rests on a few rare events, and has no width at all when
+none was seen. These are score intervals: they allow for the variance that a larger true value would bring.
+They are lopsided, and the longer side is reported.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relc.engines.protocol import Estimate
+from relc.engines.sim.code import Floats
+
+Z = 1.959963984540054
+
+
+def share(hits: int, trials: int) -> Estimate:
+    """Wilson's interval."""
+    value = hits / trials
+    centre = (hits + Z * Z / 2) / (trials + Z * Z)
+    radius = Z * math.sqrt(hits * (trials - hits) / trials + Z * Z / 4) / (trials + Z * Z)
+    return Estimate(value, abs(centre - value) + radius)
+
+
+def student(count: int) -> float:
+    """The factor for a mean of this many numbers."""
+    if count > 500:  # The series is good to five digits here, and saves a slow import.
+        return Z + (Z**3 + Z) / (4 * (count - 1))
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975))
+
+
+class Moments(NamedTuple):
+    """A summary of several quantities over the same trials. Each array has a number for each quantity."""
+
+    trials: int
+    mean: Floats
+    squares: Floats
+    """This and the next two are sums of powers of the distances from the mean."""
+    cubes: Floats
+    fourths: Floats
+    low: Floats
+    high: Floats
+
+    @staticmethod
+    def of(numbers: Floats) -> Moments:
+        """`numbers` has a row for each quantity, and at least one column."""
+        low, high = numbers.min(axis=1), numbers.max(axis=1)
+        with np.errstate(all="ignore"):
+            mean = numbers.mean(axis=1).clip(low, high)
+            distances = numbers - mean[:, None]
+            squares = distances * distances
+            cubes, fourths = (np.einsum("ij,ij->i", squares, other) for other in (distances, squares))
+            return Moments(numbers.shape[1], mean, squares.sum(axis=1), cubes, fourths, low, high)
+
+    def merged(self, other: Moments | None) -> Moments:
+        if other is None:
+            return self
+        trials = self.trials + other.trials
+        with np.errstate(all="ignore"):
+            mean = self.mean + (other.mean - self.mean) * (other.trials / trials)
+            squares, cubes, fourths = self._about(mean) + other._about(mean)
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Moments(trials, mean, squares, cubes, fourths, low, high)
+
+    def mean_error(self, surprise: ArrayLike = 0.0) -> Floats:
+        """`surprise` is how far one rare event could move a trial's number. It counts if none has yet."""
+        with np.errstate(all="ignore"):
+            # Where a few outliers make the variance, this ratio is their size; it is 0 for a symmetric law.
+            jump = np.where(self.squares > 0, np.abs(self.cubes) / self.squares, 0.0)
+            lean, radius = self._score(self.squares, np.maximum(jump, self._unseen(surprise)))
+            return lean + radius
+
+    def stdev(self, surprise: ArrayLike = 0.0) -> tuple[Floats, Floats]:
+        """The values and their errors, from an interval for the mean of the squared distances."""
+        with np.errstate(all="ignore"):
+            variance = self.squares / (self.trials - 1)
+            jump = np.where(self.squares > 0, self.fourths / self.squares, 0.0)
+            scatter = np.maximum(self.fourths - self.squares**2 / self.trials, 0.0)
+            lean, radius = self._score(scatter, np.maximum(jump, self._unseen(surprise) ** 2))
+            value = np.sqrt(variance)
+            low, high = (np.sqrt(np.maximum(variance + lean + side, 0.0)) for side in (-radius, radius))
+            return value, np.maximum(high - value, value - low)
+
+    def _unseen(self, surprise: ArrayLike) -> Floats:
+        return np.where(2 * (self.high - self.low) < np.asarray(surprise), surprise, 0.0)
+
+    def _score(self, squares: Floats, jump: Floats) -> tuple[Floats, Floats]:
+        """The shift and radius of the interval for a mean whose variance grows by `jump` for each unit."""
+        factor = student(self.trials) ** 2 / self.trials
+        lean = factor * jump / 2
+        return lean, np.hypot(np.sqrt(factor * squares / (self.trials - 1)), lean)
+
+    def _about(self, centre: Floats) -> Floats:
+        shift, count = self.mean - centre, self.trials
+        return np.array(
+            [
+                self.squares + count * shift**2,
+                self.cubes + 3 * shift * self.squares + count * shift**3,
+                self.fourths + 4 * shift * self.cubes + 6 * shift**2 * self.squares + count * shift**4,
+            ]
+        )

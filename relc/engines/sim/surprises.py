@@ -1,0 +1,97 @@
+"""How far one rare event could move a run's time or visits.
+
+If no run has taken the branch with the hour's wait, the runs say nothing about it, but the model does. The
+sizes here are rough means. They only widen an interval, by about four of them over the number of runs.
+"""
+
+import math
+from collections.abc import Callable
+
+from relc.ir import graph, laws
+from relc.ir.graph import Graph, Node
+from relc.ir.values import Values
+
+
+class Surprises:
+    def __init__(self, model: Graph, values: Values) -> None:
+        self._model = model
+        self._values = values
+        self._laws: dict[laws.Law | None, tuple[float, float]] = {None: (0.0, 0.0)}
+        self._times, self.time = self._fold(lambda node: None, timed=True)
+        whole_run = max(self._times[scenario] for scenario in model.scenarios)
+        self.usage = max(self.time, whole_run) if self.time else 0.0
+        """A use that is seldom met may come at a run's very end."""
+
+    def visits(self, subject: str) -> float:
+        def own(node: Node) -> float | None:
+            name = node.site.name if isinstance(node, graph.Step) else getattr(node, "name", None)
+            return 1.0 if name == subject else None
+
+        return self._fold(own)[1]
+
+    def busy(self, resource: str) -> float:
+        uses = {n for n in self._model.nodes if isinstance(n, graph.Use) and n.resource.name == resource}
+        inside = self._fold(lambda node: None, timed=True, nodes=tuple(graph.nodes_in(uses)))[1]
+        return max(inside, self._fold(lambda node: self._times[node] if node in uses else None)[1])
+
+    def longest_steps(self) -> dict[str, float]:
+        """For each instance with a step that takes time."""
+        longest: dict[str, float] = {}
+        for node in self._model.nodes:
+            if isinstance(node, graph.Step) and node.time and node.site.instance:
+                longest[node.site.instance] = max(longest.get(node.site.instance, 0.0), self._times[node])
+        return longest
+
+    def _fold(
+        self, own: Callable[[Node], float | None], timed: bool = False, nodes: tuple[Node, ...] | None = None
+    ) -> tuple[dict[Node, float], float]:
+        """The usual size of each node, and the largest of anything that a run may or may not meet."""
+        sizes: dict[Node, float] = {}
+        largest = 0.0
+        for node in self._model.nodes if nodes is None else nodes:
+            size, optional = self._size(node, [sizes[child] for child in graph.children(node)], timed)
+            sizes[node] = min(size if (given := own(node)) is None else given, 1e300)
+            largest = max(largest, optional)
+        if nodes is None and len(self._model.scenarios) > 1:
+            largest = max(largest, *(sizes[scenario] for scenario in self._model.scenarios))
+        return sizes, largest
+
+    def _size(self, node: Node, parts: list[float], timed: bool) -> tuple[float, float]:
+        match node:
+            case graph.Step() if timed:
+                mean, spread = self._law(node.time)
+                speed = max(float(self._values(node.speed)), 1e-300)
+                return mean / speed, spread / speed
+            case graph.Choice():
+                arms = [
+                    (float(p), size)
+                    for p, size in zip(self._values.chances(node.chances), parts, strict=True)
+                ]
+                possible = [size for chance, size in arms if chance]
+                return sum(chance * size for chance, size in arms), max(possible) * (len(possible) > 1)
+            case graph.Loop():
+                mean, spread = self._law(node.rounds)
+                certain = isinstance(node.rounds, laws.Fixed) and mean.is_integer()
+                return mean * parts[0], 0.0 if certain else max(spread, 1.0) * parts[0]
+            case graph.Retry():
+                return parts[0], parts[0] + (sum(self._law(node.delay)) if timed else 0.0)
+            case graph.Flow():
+                return max(parts), max(parts)
+        return sum(parts), 0.0
+
+    def _law(self, law: laws.Law | None) -> tuple[float, float]:
+        """Its usual size, and how far a rare entry of a table lies from that."""
+        if law not in self._laws:
+            assert law is not None
+            numbers = [float(self._values(parameter)) for parameter in laws.parameters_of(law)]
+            if isinstance(law, laws.Table):
+                entries = list(zip(numbers, map(float, self._values.chances(law.chances)), strict=False))
+            elif isinstance(law, laws.Samples):
+                entries = [(float(value) * numbers[0], 1 / len(law.values)) for value in law.values]
+            else:
+                entries = [
+                    (max(numbers) if isinstance(law, (laws.Uniform, laws.Normal)) else numbers[0], 1.0)
+                ]
+            mean = math.fsum(value * chance for value, chance in entries)
+            self._laws[law] = mean, max(abs(value - mean) for value, chance in entries if chance)
+        return self._laws[law]

@@ -1,0 +1,139 @@
+"""Playing trials in chunks. Where the chunks begin depends on the model and the seed, never on the workers,
+so that even the rounding of sums is the same everywhere."""
+
+import math
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from relc import limits
+from relc.diagnostics import ModelError, error
+from relc.engines.protocol import Options
+from relc.engines.sim import code, kernel
+from relc.engines.sim.code import Floats, Program, Records
+from relc.workers import run_chunks
+
+Result = TypeVar("Result")
+
+# Work is counted in instructions, of which a core plays some hundred million a second.
+USUAL_WORK = 2_000_000_000
+"""What is spent at most if the user does not say how many trials to play."""
+_PILOT_WORK = 5_000_000
+_PILOT_TRIALS = 1_000
+_CHUNK_WORK = 30_000_000
+_BLOCK_NUMBERS = 1 << 18
+"""What is recorded of single trials before it is summed up. This is what keeps the memory constant."""
+_UNLIMITED = 1 << 62
+
+
+class Block(NamedTuple):
+    first: int
+    seen: Floats
+    """A row for each of the program's columns, with a number for each trial."""
+    endings: Records
+    faults: Records
+
+
+class Seed(NamedTuple):
+    number: int
+
+    def key(self, purpose: int = 0) -> np.uint64:
+        return np.uint64(np.random.SeedSequence([purpose, self.number]).generate_state(1, np.uint64)[0])
+
+
+def checked_seed(options: Options, fewest_runs: int = 1) -> Seed:
+    """Check the options. Without a seed, pick one that is short enough to type again."""
+    for name, number, least in (("runs", options.runs, fewest_runs), ("seed", options.seed, 0)):
+        whole = isinstance(number, (int, np.integer)) and not isinstance(number, bool)
+        if number is not None and not (whole and number >= least):
+            message = f"`{name}` must be a whole number, {least} or more, not {number!r}"
+            raise ModelError(error("bad-option", message))
+    limits.SIMULATED_RUNS.check(options.runs or 0)
+    precision = options.precision
+    if precision is not None and not (isinstance(precision, (int, float)) and 0 < precision < 1):
+        hint = "it is a share of each value: 0.01 asks for ± 1%"
+        raise ModelError(
+            error("bad-option", f"`precision` must lie between 0 and 1, not {precision!r}", None, hint)
+        )
+    return Seed(secrets.randbelow(10**9) if options.seed is None else int(options.seed))
+
+
+def blocks(program: Program, key: np.uint64, trials: range, width: int = 0) -> Iterator[Block]:
+    """Play the trials, a block at a time. `width` is how many numbers the caller makes of each."""
+    most = max(_BLOCK_NUMBERS // max(program.columns, width), 1)
+    first, room = trials.start, _BLOCK_NUMBERS if len(program.growths) else 0
+    while first < trials.stop:
+        count = min(most, trials.stop - first)
+        budget = count * limits.CAMPAIGN_STEPS.most if program.duration else _UNLIMITED
+        status, block, _, _ = _play(program, key, first, count, room, budget)
+        if status == kernel.OUT_OF_BUDGET:
+            raise limits.CAMPAIGN_STEPS.passed()
+        if len(block.endings):
+            yield block
+            first += len(block.endings)
+        else:
+            limits.CAMPAIGN_FAULTS.check(room + 1)
+            room = min(4 * room, limits.CAMPAIGN_FAULTS.most)
+
+
+def work_of_a_trial(program: Program, seed: Seed) -> float:
+    """The instructions that a trial takes, by a few that count for nothing else."""
+
+    def pilot(key: np.uint64) -> float:
+        count = max(min(_PILOT_TRIALS, _BLOCK_NUMBERS // program.columns), 1)
+        room = _PILOT_WORK if len(program.growths) else 0
+        _, block, played, elapsed = _play(program, key, 0, count, room, _PILOT_WORK)
+        trials = len(block.endings) + (elapsed / program.duration if program.duration else 0)
+        return played / trials if trials else math.inf
+
+    # In a thread, so that Ctrl-C is heard during a first compilation too.
+    (work,) = run_chunks(pilot, [seed.key(purpose=1)], threads=True)
+    return work
+
+
+def spread(
+    summarise: Callable[[range], Result], trials: range, work: float, options: Options
+) -> Iterator[tuple[int, Result]]:
+    """Summarise the trials in chunks, on the workers. Yields each chunk's end and summary, in order."""
+    largest = max(int(_CHUNK_WORK / work), 1)
+    size = min(max(len(trials) // 16, largest // 32, 1), largest)
+    starts = range(trials.start, trials.stop, size)
+    chunks = (range(start, min(start + size, trials.stop)) for start in starts)
+    results = run_chunks(
+        summarise, chunks, workers=options.workers, scheduler=options.scheduler, threads=True
+    )
+    with closing(results):
+        for result, start in zip(results, starts, strict=True):
+            yield min(start + size, trials.stop), result
+
+
+def affordable(usual: int, fewest: int, work: float) -> int:
+    """The usual number of trials, or a round number of fewer if they are long."""
+    count = max(min(usual, int(USUAL_WORK / work)), fewest)
+    return count - count % int(10 ** (len(str(count)) - 1))
+
+
+def _play(
+    program: Program, key: np.uint64, first: int, count: int, room: int, budget: int
+) -> tuple[int, Block, int, float]:
+    seen, endings = np.zeros((program.columns, count)), np.empty(count, code.ENDING)
+    faults = np.empty(room, code.FAULT)
+    status, done, found, played, elapsed = kernel.play(
+        program,
+        np.zeros(program.frames, code.FRAME),
+        np.zeros(program.things, code.THING),
+        np.zeros(len(program.growths), code.SEARCH),
+        seen,
+        endings,
+        faults,
+        key,
+        first,
+        limits.RUN_STEPS.most,
+        min(budget, _UNLIMITED),
+    )
+    if status == kernel.RUN_TOO_LONG:
+        raise limits.RUN_STEPS.passed()
+    return status, Block(first, seen[:, :done], endings[:done], faults[:found]), played, elapsed

@@ -1,0 +1,162 @@
+"""Pictures of a test campaign."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from relc.diagnostics import ModelError, error
+from relc.display import fitting_unit, show
+from relc.plots.figures import new_figure, plain_ticks, save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from relc.studies.campaign_results import CampaignPoint, CampaignResult, CampaignSweep
+
+_MOST_LINES = 10
+
+
+def plot_campaign(result: CampaignResult, path: str | os.PathLike[str]) -> None:
+    with new_figure(10, 7) as figure:
+        draw_campaign(figure, result)
+        save(figure, path)
+
+
+def draw_campaign(figure: Figure, result: CampaignResult) -> None:
+    """The faults over time, in all and by instance, the execution times, and the teams' backlogs."""
+    layout: Any = [["all", "each"], ["time", "backlog" if result.teams else "time"]]
+    panels = figure.subplot_mosaic(layout)
+    figure.suptitle(f"Campaign {result.campaign}: means of {result.runs:,}, with 95% intervals")
+    unit, size = fitting_unit(result.duration)
+    times = [point.time / size for point in result.profile]
+
+    for name, field in (("found", "detected"), ("repaired", "repaired"))[: 2 if result.teams else 1]:
+        colour = _banded(panels["all"], times, result.profile, field, name)
+        _band(panels["all"], times, result.profile, field, f"{field}_stdev", colour, 0.1)
+    panels["all"].set(title="All faults (pale: ± 1 standard deviation of one campaign)", ylabel="faults")
+
+    growing = _largest([instance for instance in result.instances if instance.profile], "detected")
+    for instance in growing:
+        _banded(panels["each"], times, instance.profile, "detected", instance.name)
+    count = sum(bool(instance.profile) for instance in result.instances)
+    panels["each"].set(title=f"Faults found in each instance{_cut(count)}", ylabel="faults")
+
+    if result.teams:
+        for team in _largest(result.teams, "backlog"):
+            _banded(
+                panels["backlog"], times, team.profile, "backlog", f"{team.name}, {team.utilization:.0%} busy"
+            )
+        panels["backlog"].set(
+            title=f"Each team's backlog{_cut(len(result.teams))}", ylabel="faults not repaired"
+        )
+    for name, axes in panels.items():
+        if name != "time":
+            axes.set(xlabel=f"time ({unit})", xlim=(0, times[-1]), ylim=(0, None))
+            _legend(axes)
+    _draw_times(panels["time"], result)
+
+
+def _draw_times(axes: Axes, result: CampaignResult) -> None:
+    shown = _largest(result.instances, "time")
+    unit, size = fitting_unit(max((instance.time for instance in shown), default=0))
+    for shift, field, label in (
+        (-0.2, "time", "as tested"),
+        (0.2, "time_without_failures", "without failures"),
+    ):
+        heights, errors = (
+            [(getattr(i, name) or 0) / size for i in shown] for name in (field, f"{field}_error")
+        )
+        axes.bar([index + shift for index in range(len(shown))], heights, 0.4, yerr=errors, label=label)
+    crowded = sum(len(instance.name) for instance in shown) > 45
+    names = [instance.name for instance in shown]
+    axes.set_xticks(range(len(shown)), names, rotation=30 * crowded, ha="right" if crowded else "center")
+    axes.set(title=f"Execution time{_cut(len(result.instances))}", ylabel=f"time ({unit})")
+    axes.grid(False, axis="x")
+    axes.legend()
+
+
+def check_plottable(parameters: int) -> None:
+    if parameters > 2:
+        raise ModelError(error("bad-option", "a plot can show one or two varied parameters, not more"))
+
+
+def plot_campaign_sweep(sweep: CampaignSweep, path: str | os.PathLike[str]) -> None:
+    """Against the first parameter, with a line for each value of a second."""
+    check_plottable(len(sweep.dimensions))
+    name, *others = sweep.dimensions
+    lines: dict[str, list[CampaignPoint]] = {}
+    for row in sorted(sweep.rows, key=lambda row: row.values[name]):
+        label = "".join(f", {other} = {show(row.values[other], sweep.dimensions[other])}" for other in others)
+        lines.setdefault(label, []).append(row)
+    values = sorted({row.values[name] for row in sweep.rows})
+    dimension = sweep.dimensions[name]
+    unit, size = (
+        fitting_unit(values[-1]) if dimension == 1 else ("1/s", 1.0) if dimension == -1 else ("", 1.0)
+    )
+    if dimension == -1 and values[-1] < 1e-3:
+        unit, size = "1/h", 1 / 3600
+
+    teams = sweep.rows[0].teams[:_MOST_LINES]
+    with new_figure(12 if teams else 8, 3.8) as figure:
+        faults, *middle, reliability = figure.subplots(1, 3 if teams else 2)
+        figure.suptitle(f"Campaign {sweep.campaign}: means of {sweep.runs:,}, with 95% intervals")
+        for label, rows in lines.items():
+            places = [row.values[name] / size for row in rows]
+            colour = _banded(faults, places, rows, "repaired", f"repaired{label}", marker=".")
+            _banded(faults, places, rows, "detected", f"found{label}", color=colour, linestyle="--")
+            _banded(reliability, places, rows, "reliability", label.lstrip(", "), marker=".")
+            for index, team in enumerate(teams):
+                own = [row.teams[index] for row in rows]
+                _banded(middle[0], places, own, "utilization", f"{team.name}{label}", marker=".")
+        faults.set(title="Faults", ylim=(0, None))
+        reliability.set(title="Reliability at release")
+        for axes in middle:
+            axes.set(title="Utilization", ylim=(0, 1.02))
+        for axes in (faults, *middle, reliability):
+            axes.set_xlabel(f"{name} ({unit})" if unit else name)
+            if len(values) > 2 and values[0] > 0 and values[-1] > 30 * values[len(values) // 2 - 1]:
+                axes.set_xscale("log")
+                plain_ticks(axes.xaxis)
+            _legend(axes)
+        save(figure, path)
+
+
+def _banded(
+    axes: Axes, places: list[float], points: Sequence[Any], field: str, label: str, **style: Any
+) -> Any:
+    """Draw a field of the points as a line with its interval, and return its colour."""
+    (line,) = axes.plot(places, _numbers(points, field), label=label, **style)
+    _band(axes, places, points, field, f"{field}_error", line.get_color(), 0.3)
+    return line.get_color()
+
+
+def _band(
+    axes: Axes, places: list[float], points: Sequence[Any], field: str, radius: str, colour: Any, alpha: float
+) -> None:
+    pairs = list(zip(_numbers(points, field), _numbers(points, radius), strict=True))
+    low, high = [value - half for value, half in pairs], [value + half for value, half in pairs]
+    axes.fill_between(places, low, high, color=colour, alpha=alpha, linewidth=0)
+
+
+def _numbers(points: Sequence[Any], field: str) -> list[float]:
+    return [float("nan") if (number := getattr(point, field)) is None else number for point in points]
+
+
+def _legend(axes: Axes) -> None:
+    # The labels are passed by hand, or matplotlib would leave out a name that starts with `_`.
+    lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_child")]
+    if lines:
+        axes.legend(lines, [str(line.get_label()) for line in lines], ncols=1 + (len(lines) > 5), fontsize=8)
+
+
+def _largest(items: Sequence[Any], field: str) -> list[Any]:
+    """As many as can be told apart, in the model's order."""
+    kept = {item.name for item in sorted(items, key=lambda item: -getattr(item, field))[:_MOST_LINES]}
+    return [item for item in items if item.name in kept]
+
+
+def _cut(count: int) -> str:
+    return f" (the top {_MOST_LINES} of {count:,})" if count > _MOST_LINES else ""

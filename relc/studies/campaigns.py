@@ -1,0 +1,346 @@
+"""Reliability growth: what a test campaign finds and repairs, and how reliable the system is after it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+
+from relc import limits
+from relc.diagnostics import ModelError, Refusal, Reporter, Span, error, listed, plural
+from relc.display import show
+from relc.engines.protocol import Options, Progress
+from relc.engines.sim.campaign import GROUPS, POINTS, Means, Simulation, Sums
+from relc.engines.sim.code import Floats
+from relc.engines.sim.intervals import student
+from relc.engines.sim.trials import Seed, checked_seed
+from relc.ir.design import Design
+from relc.ir.expressions import Expr
+from relc.ir.graph import Campaign, Growth, Step
+from relc.ir.lowering.equipment import judge_rate
+from relc.ir.values import Values
+from relc.model import Model, checking
+from relc.studies.axes import Axis, Range, read_axes
+from relc.studies.campaign_results import (
+    BacklogSoFar,
+    CampaignPoint,
+    CampaignResult,
+    CampaignSweep,
+    FaultsSoFar,
+    GrowthAtRelease,
+    InstanceResult,
+    TeamResult,
+)
+
+
+def grow(
+    model: Model,
+    campaign: str | None = None,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> CampaignResult:
+    """Play a campaign of the model `runs` times; by default its first one."""
+    options = Options(runs=runs, seed=seed, workers=workers, scheduler=scheduler)
+    design, chosen_seed = model.design, checked_seed(options, fewest_runs=2)
+    simulation = _simulation(design, campaign, chosen_seed)
+    count = int(runs or simulation.usual_count)
+    # Without failures, campaigns differ far less, and only their clocks are wanted.
+    flawless_count = min(count, max(count // 10, 100))
+
+    def reporter(before: int) -> Callable[[int], None]:
+        return lambda done: progress(before + done, count + flawless_count) if progress else None
+
+    notes = _first_notes(design, simulation, campaign, count, chosen_seed)
+    sums = simulation.play(count, options, reporter(0))
+    try:
+        flawless = simulation.clocks_without_failures(flawless_count, options, reporter(count))
+    except Refusal as refusal:
+        if refusal.diagnostics[0].code not in ("limit", "endless-campaign"):
+            raise
+        flawless = None
+        notes.append(f"there are no times without failures: {refusal.diagnostics[0].message}")
+
+    release = _Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
+    times = np.linspace(0, simulation.duration, POINTS)
+    profile = _faults(
+        times, simulation.means(sums, "all_detected"), simulation.means(sums, "all_repaired"), 0
+    )
+    return CampaignResult(
+        simulation.campaign.name,
+        simulation.duration,
+        count,
+        chosen_seed.number,
+        *_at_the_end(profile),
+        *release.reliability(notes),
+        tuple(_instances(simulation, sums, flawless, release)),
+        tuple(_teams(simulation, sums)),
+        profile,
+        tuple(notes),
+    )
+
+
+def grow_sweep(
+    model: Model,
+    vary: Mapping[str, Range],
+    campaign: str | None = None,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> CampaignSweep:
+    """Play a campaign at each combination of the values in `vary`, which are given as for `sweep`.
+
+    Every point has the same seed, so that the differences between them are not mostly noise.
+    """
+    options = Options(runs=runs, seed=seed, workers=workers, scheduler=scheduler)
+    chosen_seed, axes = checked_seed(options, fewest_runs=2), read_axes(vary)
+    if not axes:
+        raise ModelError(error("bad-option", "there is no parameter to vary"))
+    limits.CAMPAIGN_POINTS.check(math.prod(axis.count for axis in axes))
+    points = list(product(*(range(axis.count) for axis in axes)))
+    for point in points:  # A point that is invalid is named before the long work begins.
+        _design_at(model, axes, point)
+    ends = [_design_at(model, axes, point) for point in (points[0], points[-1])]
+    simulations = [_simulation(design, campaign, chosen_seed) for design in ends]
+    count = int(runs or min(simulation.usual_count for simulation in simulations))
+    notes = _first_notes(ends[0], simulations[0], campaign, count, chosen_seed)
+
+    rows: list[CampaignPoint] = []
+
+    def report(done: int) -> None:
+        if progress:
+            progress(len(rows) * count + done, len(points) * count)
+
+    for point in points:
+        design = _design_at(model, axes, point)
+        simulation = _simulation(design, campaign, chosen_seed)
+        sums = simulation.play(count, options, report)
+        totals = simulation.means(sums, "all_detected"), simulation.means(sums, "all_repaired")
+        release = _Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
+        rows.append(
+            CampaignPoint(
+                {axis.name: axis.floats[index] for axis, index in zip(axes, point, strict=True)},
+                *_at_the_end(_faults(np.zeros(POINTS), *totals, 0)),
+                *release.reliability(notes),
+                tuple(replace(team, profile=()) for team in _teams(simulation, sums)),
+            )
+        )
+    dimensions = {axis.name: float(axis.dimension) for axis in axes}
+    name = simulations[0].campaign.name
+    return CampaignSweep(
+        name, count, chosen_seed.number, dimensions, tuple(rows), tuple(dict.fromkeys(notes))
+    )
+
+
+def _design_at(model: Model, axes: list[Axis], point: tuple[int, ...]) -> Design:
+    pairs = list(zip(axes, point, strict=True))
+    try:
+        return model.with_params({axis.name: axis.text(index) for axis, index in pairs}).design
+    except ModelError as problem:
+        where = ", ".join(f"{axis.name} = {show(axis.exact(index), axis.dimension)}" for axis, index in pairs)
+        found = [
+            d._replace(message=f"at {where}: {d.message}")
+            for d in problem.diagnostics
+            if d.severity == "error"
+        ]
+        raise type(problem)(*found) from None
+
+
+def _simulation(design: Design, name: str | None, seed: Seed) -> Simulation:
+    return Simulation(design.graph, design.values, _campaign(design, name), seed)
+
+
+def _campaign(design: Design, name: str | None) -> Campaign:
+    if not design.graph.scenarios:
+        design.check_runnable()
+    campaigns = {campaign.name: campaign for campaign in design.graph.campaigns}
+    if not campaigns:
+        start, hint = Span(design.program.files[-1].source, 0, 0), "add one, as in `campaign test for 100 h`"
+        raise ModelError(error("no-campaign", "the model has no campaign to simulate", start, hint))
+    if name is not None and name not in campaigns:
+        reporter = Reporter()
+        reporter.unknown("campaign", name, None, campaigns)
+        reporter.stop_on_errors()
+    return campaigns[name or next(iter(campaigns))]
+
+
+def _first_notes(
+    design: Design, simulation: Simulation, name: str | None, count: int, seed: Seed
+) -> list[str]:
+    notes = [f"simulated {plural(count, 'campaign')} with seed {seed.number}; errors are 95% intervals"]
+    if name is None and (others := [campaign.name for campaign in design.graph.campaigns[1:]]):
+        notes.append(
+            f"this is the first campaign, `{simulation.campaign.name}`; the model also has {listed(others)}"
+        )
+    if not simulation.growths:
+        notes.append("no instance has a `growth` model, so there are no faults to find")
+    return notes
+
+
+def _faults(times: Floats, detected: Means, repaired: Means, row: int) -> tuple[FaultsSoFar, ...]:
+    columns = np.array([times, *(numbers[row] for numbers in (*detected, *repaired))])
+    return tuple(FaultsSoFar(*point) for point in columns.T.tolist())
+
+
+def _at_the_end(profile: tuple[FaultsSoFar, ...]) -> tuple[float, float, float, float]:
+    if not profile:
+        return 0.0, 0.0, 0.0, 0.0
+    return profile[-1].detected, profile[-1].detected_error, profile[-1].repaired, profile[-1].repaired_error
+
+
+def _instances(
+    simulation: Simulation, sums: Sums, flawless: Means | None, release: _Release
+) -> Iterator[InstanceResult]:
+    times = np.linspace(0, simulation.duration, POINTS)
+    clocks, detected, repaired = (simulation.means(sums, name) for name in ("clock", "detected", "repaired"))
+    profiles = {name: _faults(times, detected, repaired, row) for row, name in enumerate(simulation.growing)}
+    rates = release.rates()
+    for index, name in enumerate(simulation.instances):
+        own = rates.get(name, [])
+        yield InstanceResult(
+            name,
+            float(clocks.value[index]),
+            float(clocks.error[index]),
+            float(flawless.value[index]) if flawless else None,
+            float(flawless.error[index]) if flawless else None,
+            *_at_the_end(profiles.get(name, ())),
+            _sum([growth.rate for growth, _ in own]),
+            _sum([radius for _, radius in own]),
+            tuple(growth for growth, _ in own),
+            profiles.get(name, ()),
+        )
+
+
+def _teams(simulation: Simulation, sums: Sums) -> Iterator[TeamResult]:
+    times = np.linspace(0, simulation.duration, POINTS)
+    busy, backlog = simulation.means(sums, "utilization"), simulation.means(sums, "backlog")
+    for row, team in enumerate(simulation.campaign.teams):
+        points = np.array([times, backlog.value[row], backlog.error[row]]).T.tolist()
+        utilization = float(busy.value[row]), float(busy.error[row])
+        yield TeamResult(team.name, *utilization, *points[-1][1:], tuple(BacklogSoFar(*p) for p in points))
+
+
+def _sum(numbers: list[float | None]) -> float | None:
+    return None if None in numbers else math.fsum(filter(None, numbers))
+
+
+class _Release:
+    """The growth models' clocks at release, and what follows from them."""
+
+    def __init__(self, design: Design, simulation: Simulation, sums: Sums, options: Options) -> None:
+        self._design = design
+        self._simulation = simulation
+        self._sums = sums
+        self._options = options
+        self._clocks = simulation.means(sums, "clock")
+        self._repaired = simulation.means(sums, "growth_repaired")
+        self._tested = self._tested_after(self._clocks.value, self._repaired.value)
+
+    def rates(self) -> dict[str, list[tuple[GrowthAtRelease, float | None]]]:
+        """For each instance its growth models at release, with the errors of their rates."""
+        clocks, repaired = self._clocks, self._repaired
+        ends = [
+            self._values(
+                self._tested_after(clocks.value + side * clocks.error, repaired.value + side * repaired.error)
+            )
+            for side in (-1, 1)
+        ]
+        values, found = self._values(self._tested), dict[str, list[tuple[GrowthAtRelease, float | None]]]()
+        for growth in self._simulation.growths:
+            rate, low, high = (_rate(growth, at) for at in (values, *ends))
+            radius = (
+                None
+                if rate is None or low is None or high is None
+                else max(abs(low - rate), abs(high - rate))
+            )
+            failure, tested = self._design.graph.outcomes[growth.outcome], float(values(growth.tested))
+            found.setdefault(growth.instance, []).append((GrowthAtRelease(failure, tested, rate), radius))
+        return found
+
+    def reliability(self, notes: list[str]) -> tuple[float | None, float | None]:
+        """The value and its error. The error is a jackknife's, since the clocks depend on each other."""
+        values, growths = self._values(self._tested), self._simulation.growths
+        verdicts = [
+            (growth.instance, verdict) for growth in growths if (verdict := judge_rate(growth, values))
+        ]
+        if rising := [name for name, verdict in verdicts if verdict.severity == "warning"]:
+            notes.append(
+                f"the rate of {listed(rising)} is still rising at release, so the reliability flatters it"
+            )
+        if endless := [name for name, verdict in verdicts if verdict.severity == "error"]:
+            notes.append(
+                f"the rate of {listed(endless)} is infinite at release, since none of its faults was repaired"
+            )
+        whole = self._check(self._tested, notes)
+        if whole is None:
+            return None, None
+
+        value, radius = whole
+        count = self._sums.moments["clock"].trials
+        groups = min(count, GROUPS) if growths else 0
+        others = []
+        for group in range(groups):
+            left = count - len(range(group, count, GROUPS))
+            clocks, repaired = (self._sums.groups[name] for name in ("clock", "growth_repaired"))
+            means = [np.delete(sums, group, axis=0).sum(axis=0) / left for sums in (clocks, repaired)]
+            other = self._check(self._tested_after(*means), notes=[])
+            others.append(other[0] if other else Fraction(0))
+        if others:
+            radius += (
+                student(groups) * math.sqrt(groups - 1) * float(np.std([float(o - value) for o in others]))
+            )
+        return float(value), min(radius, float(max(value, 1 - value)))
+
+    def _check(
+        self, tested: dict[tuple[str, int], Fraction], notes: list[str]
+    ) -> tuple[Fraction, float] | None:
+        design, values = self._design, self._values(tested)
+        if endless := [growth for growth in design.graph.growths if _rate(growth, values) is None]:
+            called = {
+                rate.growth for node in design.graph.nodes if isinstance(node, Step) for rate in node.rates
+            }
+            if called.intersection(endless):
+                return None
+            values = values.overriding(
+                {growth.tested: Fraction(1) for growth in endless}
+            )  # No run meets these.
+        query = [design.query("reliability")]
+        try:
+            check = checking.check(design, query, "native", values=values)
+        except Refusal:
+            check = checking.check(design, query, "sim", self._options, values)
+        notes += [f"for the reliability at release: {note}" for note in check.notes]
+        return check.results[0].unrounded, check.results[0].error
+
+    def _tested_after(self, clocks: Floats, repaired: Floats) -> dict[tuple[str, int], Fraction]:
+        simulation, tested = self._simulation, {}
+        clock_of = dict(zip(simulation.instances, np.maximum(clocks, 0).tolist(), strict=True))
+        for index, growth in enumerate(simulation.growths):
+            clock = simulation.clock_at(index, 0.0) + clock_of[growth.instance]
+            if not simulation.is_repaired_at_once(index):
+                clock = min(clock, simulation.clock_at(index, float(repaired[index])))
+            # Rounded as `release` writes it, so that the released model gives the very same numbers.
+            tested[growth.instance, growth.outcome] = Fraction(f"{clock:.10g}")
+        return tested
+
+    def _values(self, tested: dict[tuple[str, int], Fraction]) -> Values:
+        growths = self._design.graph.growths
+        overrides: dict[Expr, Fraction] = {g.tested: tested[g.instance, g.outcome] for g in growths}
+        return self._design.values.overriding(overrides)
+
+
+def _rate(growth: Growth, values: Values) -> float | None:
+    try:
+        return float(values(growth.rate))
+    except ModelError:
+        return None
