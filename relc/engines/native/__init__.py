@@ -1,0 +1,57 @@
+"""The native engine: one fold over the graph, with weights that depend on the measure."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from relc.diagnostics import ModelError, error
+from relc.engines.native.measures import Evaluation, Findings
+from relc.engines.native.numbers import Numbers
+from relc.engines.protocol import Answers, Estimate, Options, never_happens
+from relc.ir.graph import Graph
+from relc.ir.measures import Measure
+from relc.ir.traps import endless_flow
+from relc.ir.values import Values
+from relc.syntax.grammar import building_many_objects
+
+
+def answer(graph: Graph, values: Values, measures: Sequence[Measure], options: Options) -> Answers:
+    with calculating():
+        evaluation = Evaluation(graph, Numbers(values), options.tolerance)
+        direct = [measure for measure in measures if not evaluation.needs_curves(measure)]
+        findings = evaluation.find(direct)
+    refuse_endless(findings)
+    answers = Answers()
+    if len(direct) < len(measures):
+        from relc.engines.native.curves import answer_from_curves
+
+        answers = answer_from_curves(
+            graph, values, [measure for measure in measures if measure not in direct]
+        )
+    answers.notes[:0] = findings.notes
+    for measure in direct:
+        given = findings.given.get(measure, 1.0)
+        if not given:
+            answers.refused[measure] = never_happens(graph, measure)
+        elif not math.isfinite(value := float(findings.values[measure]) / float(given)) or value > 1e300:
+            answers.refused[measure] = error("limit", f"the mean of `{measure.kind}` is more than 1e300")
+        else:
+            answers.estimates[measure] = Estimate(value, float(findings.errors.get(measure, 0.0)))
+    return answers
+
+
+@contextmanager
+def calculating() -> Iterator[None]:
+    """Overflow is found in the results, so numpy need not warn of it."""
+    with warnings.catch_warnings(), building_many_objects():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def refuse_endless(findings: Findings) -> None:
+    if findings.endless:
+        flow = findings.stuck[0][0]
+        raise ModelError(
+            endless_flow(flow, dict.fromkeys(state for found, state in findings.stuck if found is flow))
+        )

@@ -1,0 +1,124 @@
+"""What the fold computes with. A weight stands for a set of paths through a node: `a + b` joins two sets,
+`a * b` is one after the other, and `a * scalar` takes a share. Each kind of weight gives other measures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from relc.engines.native.numbers import Numbers, Origin, Scalar, is_zero, plain
+from relc.ir import graph, laws
+from relc.ir.support import Thing
+
+Weight = Any
+Summary = dict[int, Weight]
+"""A weight for each outcome of a node. Their probabilities sum to 1."""
+
+LOST = -10
+"""As an outcome: more things broke than are kept track of. Nothing handles a negative outcome."""
+STUCK = -11
+"""As an outcome: the run stays in a flow forever."""
+
+
+def add(weights: dict[Any, Weight], key: Any, weight: Weight) -> None:
+    weights[key] = weights[key] + weight if key in weights else weight
+
+
+def joined(weights: Sequence[Weight]) -> Weight:
+    return sum(weights[1:], weights[0])
+
+
+class Race(NamedTuple):
+    """A step's time against a failure rate."""
+
+    whole: Weight
+    """The paths on which the time runs out first."""
+    exposure: Weight | None = None
+    """Those on which the failure strikes first, divided by its rate. None if that is 0."""
+    lost: Weight | None = None
+
+
+class Chain(NamedTuple):
+    """The moves between the states of a flow."""
+
+    size: int
+    sources: list[int]
+    targets: list[int]
+
+    def arriving(self, visits: list[Weight], moves: list[Weight], besides: list[Weight]) -> list[Weight]:
+        sums = list(besides)
+        for source, target, move in zip(self.sources, self.targets, moves, strict=True):
+            sums[target] = sums[target] + visits[source] * move
+        return sums
+
+    def departing(self, moves: list[Weight], besides: list[Weight]) -> list[Weight]:
+        sums = list(besides)
+        for source, move in zip(self.sources, moves, strict=True):
+            sums[source] = sums[source] + move
+        return sums
+
+
+class Algebra:
+    """Plain probabilities. The other algebras override what they see more of."""
+
+    one: Weight = 1.0
+    zero: Weight = 0.0
+    keeps_time = False
+    keeps_order = False
+    """Whether parallel branches must be taken as written. Otherwise the one that takes time goes last."""
+
+    def __init__(self, numbers: Numbers) -> None:
+        self.numbers = numbers
+
+    def mass(self, weight: Weight) -> Scalar:
+        return weight
+
+    def settle(self, summary: Summary) -> Summary:
+        """Scale to a total of 1. That resets the rounding of a probability near 1, which each squaring would
+        double, from the small ones, which are accurate."""
+        scale = 1.0 / plain(joined([self.mass(weight) for weight in summary.values()]))
+        return {outcome: weight * scale for outcome, weight in summary.items()}
+
+    def repeat(self, staying: Weight, leaving: Weight) -> Weight:
+        """1 + staying + staying^2 + …, where `leaving` is all else, so that 1 - staying is never formed."""
+        return 1.0 / leaving
+
+    def visits(
+        self, chain: Chain, moves: list[Weight], leaving: list[Weight], entering: list[Weight]
+    ) -> list[Weight]:
+        """`repeat` for many states at once: the weight of all paths from `entering` to each state."""
+        from relc.engines.native.chains import solve_chain
+        from relc.engines.native.tape import rows, stack
+
+        return rows(solve_chain(chain, stack(moves), stack(leaving), stack(entering)))
+
+    def race(self, time: laws.TimeLaw, stretch: Scalar, rate: Scalar) -> Race:
+        """The time is multiplied by `stretch`, and `rate` is for the time so stretched."""
+        if is_zero(rate):
+            return Race(self.one)
+        from relc.engines.native.races import race_moments
+
+        whole, exposure = race_moments(time, self.numbers, stretch, rate, orders=1)
+        return Race(whole[0], exposure[0])
+
+    def conditions(self, thing: Thing) -> Summary | None:
+        """The paths of no length on which `thing` works (`OK`) or is broken with each outcome; None if it always works."""
+        return None
+
+    def breaking(self, site: graph.Site, outcome: int) -> Summary | None:
+        """The paths of no length that break a step: they end in `outcome` or are `LOST`. None if that is ignored."""
+        return None
+
+    def use(self, resource: graph.Resource, inside: Summary) -> Summary:
+        return inside
+
+    def counted(self, node: graph.Step | graph.Service, summary: Summary) -> Summary:
+        return summary
+
+    def begun(self, weight: Weight, origin: Origin) -> Weight:
+        """These paths end in a failure that begins at `origin`."""
+        return weight
+
+    def handled(self, weight: Weight) -> Weight:
+        """The failure that these paths end in is not the one that the run will end in."""
+        return weight

@@ -1,0 +1,171 @@
+"""The expected visits to each state of a large chain, accurate in each state's own digits.
+
+The unknown x solves x A = entering, where A has the moves, negated, off its diagonal, and on it the sum of all that
+leaves a state. Writing the diagonal so keeps a tiny chance of leaving from drowning in 1 - p.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from relc.engines.native.algebra import Chain
+from relc.engines.native.flows import Unsolved
+from relc.engines.native.numbers import Scalar, plain
+from relc.engines.native.tape import jointly
+
+_MOST_DENSE = 400
+_DENSE_ENTRIES = 4_000_000
+_MOST_WORK = 3e9
+_CHEAP_LU = 2e9
+_ROUNDS = 40
+_SETTLED = 1e-12
+
+
+def solve_chain(chain: Chain, moves: Scalar, leaving: Scalar, entering: Scalar) -> Scalar:
+    """The tables have a row for each move or state. Each entry of the further axes is a chain of its own."""
+    tables = [plain(table) for table in (moves, leaving, entering)]
+    shape = np.broadcast_shapes(*(table.shape[1:] for table in tables))
+    steps, exits, starts = (np.broadcast_to(t, (len(t), *shape)).reshape(len(t), -1) for t in tables)
+    sources, targets = np.array(chain.sources, dtype=np.intp), np.array(chain.targets, dtype=np.intp)
+    steps = np.where((sources == targets)[:, None], 0.0, steps)
+    is_dense = chain.size <= _MOST_DENSE
+    if steps.shape[1] * (chain.size**3 / 10 if is_dense else 50 * len(steps)) > _MOST_WORK:
+        raise Unsolved
+
+    def solve(given: Any, backwards: bool) -> Any:
+        width = max(_DENSE_ENTRIES // chain.size**2, 1) if is_dense else 1
+        solver = _dense if is_dense else _sparse
+        parts = [slice(first, first + width) for first in range(0, given.shape[1], width)]
+        return np.hstack(
+            [solver(sources, targets, steps[:, p], exits[:, p], given[:, p], backwards) for p in parts]
+        )
+
+    visits = solve(starts, backwards=False)
+
+    def pull(gradient: Any) -> list[Any]:
+        worth = solve(gradient.reshape(chain.size, -1), backwards=True)
+        found = (visits[sources] * (worth[targets] - worth[sources]), -visits * worth, worth)
+        return [table.reshape(len(table), *shape) for table in found]
+
+    return jointly(visits.reshape(chain.size, *shape), (moves, leaving, entering), pull)
+
+
+def _dense(sources: Any, targets: Any, steps: Any, exits: Any, given: Any, backwards: bool) -> Any:
+    """Gaussian elimination without subtraction (Grassmann, Taksar and Heyman)."""
+    size = len(exits)
+    table = np.zeros((size, size + 1, given.shape[1]))
+    table[sources, targets], table[:, size] = steps, exits
+    pivots = np.empty(given.shape)
+    for k in range(size):
+        pivots[k] = table[k, k + 1 :].sum(0)
+        if not pivots[k].all():
+            raise Unsolved
+        table[k + 1 :, k + 1 :] += table[k + 1 :, k, None] * (table[k, k + 1 :] / pivots[k])
+    table = table[:, :size].swapaxes(0, 1) if backwards else table[:, :size]
+    result = np.array(given, dtype=float)
+    for k in range(size):
+        result[k + 1 :] += table[k, k + 1 :] * (result[k] / pivots[k])
+    for k in reversed(range(size)):
+        result[k] = (result[k] + (table[k + 1 :, k] * result[k + 1 :]).sum(0)) / pivots[k]
+    return result
+
+
+def _sparse(sources: Any, targets: Any, steps: Any, exits: Any, given: Any, backwards: bool) -> Any:
+    """A rough solver, corrected until each entry stands still."""
+    from scipy.sparse import csr_array, diags_array
+
+    steps, exits, given, size = steps[:, 0], exits[:, 0], given[:, 0], len(exits)
+    if not given.any():
+        return np.zeros((size, 1))
+    out = np.bincount(sources, steps, size) + exits
+    if not out.all():
+        raise Unsolved
+    ends = (sources, targets) if backwards else (targets, sources)
+    matrix = (diags_array(out) - csr_array((steps, ends), shape=(size, size))).tocsr()
+    owners = np.concatenate([np.arange(size), np.arange(size), targets, sources])
+
+    def residual(x: Any) -> Any:
+        if backwards:
+            return given - exits * x + np.bincount(sources, steps * (x[targets] - x[sources]), size)
+        flows = x[sources] * steps  # What one state loses, another gains to the last bit.
+        return _exact_sums(owners, np.concatenate([given, -x * exits, flows, -flows]), size)
+
+    for roughly in _rough_solvers(matrix):
+        x, rest, scale = np.zeros(size), given, np.ones(size)
+        for _ in range(_ROUNDS):
+            change = roughly(rest, scale)
+            if change is None or not np.isfinite(change).all():
+                break
+            x = x + change
+            sizes = np.full(size, abs(x).max()) if backwards else abs(x)
+            if (abs(change) <= _SETTLED * sizes + 1e-280).all():
+                if backwards or abs(x @ exits / given.sum() - 1) < 100 * _SETTLED:
+                    return x[:, None] if backwards else np.maximum(x, 0.0)[:, None]
+                break
+            rest, scale = residual(x), np.maximum(sizes / sizes.max(), np.maximum(scale * 1e-8, 1e-140))
+    raise Unsolved
+
+
+def _exact_sums(owners: Any, terms: Any, size: int) -> Any:
+    """Sums by owner, to twice a float's digits: the terms' leading parts lie on a grid and add without rounding."""
+    _, exponents = np.frexp(np.bincount(owners, abs(terms), size))
+    shift = np.ldexp(4.0, exponents)[owners]
+    leading = (terms + shift) - shift
+    return np.bincount(owners, leading, size) + np.bincount(owners, terms - leading, size)
+
+
+def _rough_solvers(matrix: Any) -> Any:
+    """LU first where a band keeps it sparse, and an iteration first where it would fill in."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = matrix.shape[0]
+    position = np.empty(size, dtype=np.intp)
+    position[reverse_cuthill_mckee(matrix, symmetric_mode=False)] = np.arange(size)
+    rows, columns = matrix.nonzero()
+    # A hub such as an error state is next to every other, and costs LU little.
+    degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+    ordinary = np.maximum(degrees[rows], degrees[columns]) < 4 * math.sqrt(size)
+    work = (
+        size * float(np.mean((position[rows] - position[columns])[ordinary] ** 2.0)) if ordinary.any() else 0
+    )
+    if work > _CHEAP_LU:
+        yield _iteration(matrix)
+    if work < 100 * _CHEAP_LU and (solver := _factorised(matrix)):
+        yield solver
+
+
+def _factorised(matrix: Any) -> Callable[[Any, Any], Any] | None:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except RuntimeError:
+        return None
+    return lambda rest, scale: factors.solve(rest)
+
+
+def _iteration(matrix: Any) -> Callable[[Any, Any], Any]:
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import bicgstab, lgmres
+
+    diagonal = matrix.diagonal()
+
+    def solve(rest: Any, scale: Any) -> Any:
+        scaled = diags_array(1 / (diagonal * scale)) @ matrix @ diags_array(scale)
+        given = rest / (diagonal * scale)
+        size = abs(given).max()
+        if not size:
+            return given
+        # A start that touches every state keeps BiCGSTAB from breaking down on a single entry.
+        start = np.cos(np.arange(len(given))) * 1e-3
+        for method, rounds in ((bicgstab, 1000), (lgmres, 100)):
+            found, failed = method(scaled, given / size, start, rtol=1e-7, maxiter=rounds)
+            if not failed:
+                return found * size * scale
+        return None
+
+    return solve

@@ -1,0 +1,115 @@
+"""Solving a flow by removing its states one at a time. Only positive terms are added, so a flow that is left
+with probability 1e-12 is as accurate as any other. States too entangled for that go to a linear solver."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable
+
+from relc import limits
+from relc.diagnostics import Span
+from relc.engines.native.algebra import STUCK, Algebra, Chain, Summary, Weight, add, joined
+from relc.engines.native.numbers import smallest
+
+_START = -1
+_CHEAP = 16
+"""Removing a state joins each move into it with each move out. Up to this many is no worse than a solver."""
+_FEW_STATES = 24
+_MANY_STATES = 2_000
+_LEAK = 1e-100
+"""A state with no way out is given this chance of being `STUCK`, so that nothing divides by zero."""
+
+
+class Unsolved(Exception):
+    """The linear solver cannot vouch for its result."""
+
+
+class FlowSolver:
+    def __init__(self, algebra: Algebra, span: Span, on_stuck: Callable[[int], None]) -> None:
+        self._algebra = algebra
+        self._span = span
+        self._on_stuck = on_stuck
+        self._moves: dict[int, dict[int, Weight]] = {_START: {0: algebra.one}}
+        self._exits: dict[int, Summary] = {_START: {}}
+        self._sources: dict[int, set[int]] = {}
+        self._work = 0
+
+    def add_state(self, state: int, moves: dict[int, Weight], exits: Summary) -> None:
+        self._moves[state], self._exits[state] = moves, exits
+
+    def solve(self) -> Summary:
+        moves, algebra = self._moves, self._algebra
+        if len(moves) < _MANY_STATES or not isinstance(algebra.one, float):
+            self._remove(_CHEAP)
+        if len(moves) > 1:
+            try:
+                return algebra.settle(self._solve_together())
+            except Unsolved:
+                self._remove(None)
+        return algebra.settle(self._exits[_START])
+
+    def _remove(self, most: int | None) -> None:
+        moves, sources = self._moves, {state: set[int]() for state in self._moves}
+        for state, targets in moves.items():
+            for target in targets:
+                sources[target].add(state)
+        self._sources = sources
+
+        def cost(state: int) -> int:
+            return len(sources[state]) * len(moves[state])
+
+        queue = [(cost(state), -state) for state in moves if state != _START]
+        heapq.heapify(queue)
+        while queue:
+            expected, state = heapq.heappop(queue)
+            state = -state
+            if state not in moves:
+                continue
+            if cost(state) > expected:
+                heapq.heappush(queue, (cost(state), -state))
+            elif most is None or expected <= most or len(moves) <= _FEW_STATES:
+                self._work += expected
+                limits.NATIVE_FLOW_WORK.check(self._work, self._span)
+                for neighbour in self._remove_state(state):
+                    heapq.heappush(queue, (cost(neighbour), -neighbour))
+
+    def _remove_state(self, state: int) -> set[int]:
+        """Returns its neighbours."""
+        algebra, onward, exits = self._algebra, self._moves.pop(state), self._exits.pop(state)
+        sources, rounds = self._sources[state] - {state}, None
+        if state in onward:
+            staying, ways_out = onward.pop(state), [*onward.values(), *exits.values()]
+            leaving = joined(ways_out) if ways_out else algebra.zero
+            if not smallest(algebra.mass(leaving)):
+                self._on_stuck(state)
+                add(exits, STUCK, algebra.one * _LEAK)
+                leaving = leaving + algebra.one * _LEAK
+            rounds = algebra.repeat(staying, leaving)
+        for source in sources:
+            moves = self._moves[source]
+            through = moves.pop(state) if rounds is None else moves.pop(state) * rounds
+            for target, weight in onward.items():
+                add(moves, target, through * weight)
+            for outcome, weight in exits.items():
+                add(self._exits[source], outcome, through * weight)
+        for target in onward:
+            self._sources[target].remove(state)
+            self._sources[target] |= sources
+        return (sources | onward.keys()) - {_START}
+
+    def _solve_together(self) -> Summary:
+        algebra, states = self._algebra, [state for state in self._moves if state != _START]
+        index = {state: position for position, state in enumerate(states)}
+        chain, weights = Chain(len(states), [], []), list[Weight]()
+        for position, state in enumerate(states):
+            moves = self._moves[state]
+            chain.sources.extend([position] * len(moves))
+            chain.targets.extend(map(index.__getitem__, moves))
+            weights += moves.values()
+        leaving = [sum(self._exits[state].values(), algebra.zero) for state in states]
+        entering = [self._moves[_START].get(state, algebra.zero) for state in states]
+        result = dict(self._exits[_START])
+        for state, visits in zip(states, algebra.visits(chain, weights, leaving, entering), strict=True):
+            for outcome, weight in self._exits[state].items():
+                add(result, outcome, visits * weight)
+        return result

@@ -1,0 +1,275 @@
+"""Summarising each node once, from its children's summaries. So cost follows the model's text."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from relc import limits
+from relc.diagnostics import Refusal, error
+from relc.engines.native import repetition
+from relc.engines.native.algebra import LOST, Algebra, Race, Summary, Weight, add, joined
+from relc.engines.native.flows import FlowSolver
+from relc.engines.native.numbers import Origin, Scalar, identity, is_zero, largest, plain
+from relc.engines.native.reach import Reach
+from relc.engines.native.repetition import mixed, then
+from relc.ir import graph, laws
+from relc.ir.graph import END, OK, Node
+
+_AGAIN = -20
+"""As an outcome, inside a retry: there will be another attempt."""
+
+
+class Fold:
+    def __init__(self, algebra: Algebra, reach: Reach) -> None:
+        self.algebra = algebra
+        self.numbers = algebra.numbers
+        self.reach = reach
+        self.summaries: dict[Node, Summary] = {}
+        self.stuck: list[tuple[graph.Flow, int]] = []
+        """States that may have no way out. A `STUCK` outcome tells whether a run gets there."""
+        self._races: dict[object, tuple[Race, Scalar, Scalar]] = {}
+
+    def run(self) -> list[Summary]:
+        """The summaries of the roots. The others are dropped after their last use, since weights can be large."""
+        reach, summaries = self.reach, self.summaries
+        uses = Counter(child for node in reach.nodes for child in reach.children[node])
+        uses.update(reach.roots)
+        for node in reach.nodes:
+            summaries[node] = self.summarise(node)
+            for child in reach.children[node]:
+                uses[child] -= 1
+                if not uses[child]:
+                    del summaries[child]
+        return [summaries[root] for root in reach.roots]
+
+    def summarise(self, node: Node) -> Summary:
+        algebra, summaries = self.algebra, self.summaries
+        match node:
+            case graph.Step():
+                return algebra.counted(node, self._step(node))
+            case graph.Service():
+                return algebra.counted(node, summaries[node.body])
+            case graph.Sequence(items):
+                result = summaries[items[0]] if items else {OK: algebra.one}
+                for item in items[1:]:
+                    result = then(result, summaries[item])
+                return algebra.settle(result) if items else result
+            case graph.Use():
+                return self._use(node.resource, summaries[node.body])
+            case graph.Choice():
+                shares = zip(self.numbers.chances(node.chances), node.arms, strict=True)
+                return mixed((share, summaries[arm]) for share, arm in shares if not is_zero(share))
+            case graph.Loop():
+                return repetition.loop(algebra, summaries.get(node.body, {}), node.rounds)
+            case graph.Raise():
+                return self._failing({node.outcome: algebra.one}, node.site)
+            case graph.Retry():
+                return self._retry(node)
+            case graph.Flow():
+                return self._flow(node)
+            case graph.Parallel():
+                return self._parallel(node)
+            case graph.Vote():
+                return self._vote(node)
+
+    def _failing(self, summary: Summary, origin: Origin) -> Summary:
+        """The failures in `summary` begin at `origin`; where that is spared, they are `ok`."""
+        begun = {o: self.algebra.begun(weight, origin) if o > OK else weight for o, weight in summary.items()}
+        spared = self.numbers.spared(origin)
+        if spared is None:
+            return begun
+        harmless: Summary = {}
+        for outcome, weight in summary.items():
+            add(harmless, min(outcome, OK), weight)
+        return mixed([(1 - spared, begun), (spared, harmless)])
+
+    def _race(self, time: laws.TimeLaw | None, stretch: Scalar, rate: Scalar = 0.0) -> Race:
+        if time is None or (is_zero(rate) and not self.algebra.keeps_time):
+            return Race(self.algebra.one)
+        key = (time, identity(stretch), identity(rate))
+        if key not in self._races:
+            if len(self._races) > 100:
+                self._races.clear()
+            self._races[key] = (self.algebra.race(time, stretch, rate), stretch, rate)
+        return self._races[key][0]
+
+    def _wait(self, time: laws.TimeLaw | None, stretch: Scalar, outcome: int) -> Summary:
+        whole, _, lost = self._race(time, stretch)
+        return {outcome: whole} if lost is None else {outcome: whole, LOST: lost}
+
+    def _step(self, step: graph.Step) -> Summary:
+        algebra, numbers, site = self.algebra, self.numbers, step.site
+        speed = numbers(step.speed) if step.time else 1.0
+        rates = [numbers(hazard.value) * speed for hazard in step.rates]
+        *faults, no_fault = numbers.chances(step.fault_chances)
+        if (spared := numbers.spared(site)) is not None:
+            no_fault = no_fault + sum(faults) * spared
+            rates, faults = ([share * (1 - spared) for share in shares] for shares in (rates, faults))
+        whole, exposure, lost = self._race(step.time, 1.0 / speed, joined(rates) if rates else 0.0)
+        summary: Summary = {} if is_zero(no_fault) else {OK: whole * no_fault}
+        if lost is not None:
+            summary[LOST] = lost
+        for hazards, shares, paths in ((step.faults, faults, whole), (step.rates, rates, exposure)):
+            for hazard, share in zip(hazards, shares, strict=True):
+                if not is_zero(share):
+                    failed = {hazard.outcome: paths * share}
+                    if hazard.persistent and (breaking := algebra.breaking(site, hazard.outcome)):
+                        failed = then(failed, breaking, hazard.outcome)
+                    for outcome, weight in failed.items():
+                        add(summary, outcome, weight)
+        if conditions := algebra.conditions(site):
+            summary = then({OK: conditions[OK]}, summary)
+            for condition in conditions.keys() - {OK}:
+                for outcome, weight in self._wait(step.time, 1.0 / speed, condition).items():
+                    add(summary, outcome, conditions[condition] * weight)
+        return {o: algebra.begun(weight, site) if o > OK else weight for o, weight in summary.items()}
+
+    def _use(self, resource: graph.Resource, inside: Summary) -> Summary:
+        algebra, name, failure = self.algebra, resource.name, resource.outcome
+        if resource.loss:
+            loss, no_loss = self.numbers.either(resource.loss)
+            if (spared := self.numbers.spared(name)) is not None:
+                loss, no_loss = loss * (1 - spared), no_loss + loss * spared
+            inside = mixed([(loss, {failure: algebra.begun(algebra.one, name)}), (no_loss, inside)])
+        conditions = algebra.conditions(resource)
+        if conditions:
+            works, broken = conditions[OK], conditions[failure]
+            inside = {outcome: works * weight for outcome, weight in inside.items()}
+            ended = [algebra.handled(weight) for outcome, weight in inside.items() if outcome >= OK]
+            inside = {o: weight * works if o >= OK else weight for o, weight in inside.items()}
+            add(inside, failure, algebra.begun(joined([algebra.one, *ended]) * broken, name))
+        return algebra.use(resource, inside)
+
+    def _route(self, part: graph.Part) -> tuple[dict[int, Weight], Summary]:
+        """The weight of going on to each part, and of leaving with each outcome."""
+        moves: dict[int, Weight] = {}
+        body = self.summaries[part.body]
+        exits, routed = dict(body), list[tuple[int, Weight]]()
+        for route in part.routes:
+            outcomes = [outcome for outcome in route.outcomes if exits.pop(outcome, None) is not None]
+            if not outcomes:
+                continue
+            handled = self.algebra.handled(joined([body[outcome] for outcome in outcomes]))
+            for target, share in zip(route.targets, self.numbers.chances(route.chances), strict=True):
+                if is_zero(share):
+                    continue
+                if target >= 0:
+                    add(moves, target, handled * share)
+                elif target == END:
+                    routed.append((OK, handled * share))
+                else:
+                    routed += [(outcome, body[outcome] * share) for outcome in outcomes]
+        for outcome, weight in routed:
+            add(exits, outcome, weight)
+        return moves, exits
+
+    def _flow(self, flow: graph.Flow) -> Summary:
+        solver = FlowSolver(
+            self.algebra, flow.span.first(len(flow.keyword)), lambda s: self.stuck.append((flow, s))
+        )
+        reached, seen = [0], {0}
+        for state in reached:
+            moves, exits = self._route(flow.parts[state])
+            solver.add_state(state, moves, exits)
+            for target in moves:
+                if target not in seen:
+                    seen.add(target)
+                    reached.append(target)
+        return solver.solve()
+
+    def _retry(self, retry: graph.Retry) -> Summary:
+        algebra, last = self.algebra, self.summaries[retry.attempt.body]
+        moves, exits = self._route(retry.attempt)
+        if not moves:
+            return last
+        attempt, retries, backoff = (
+            {**exits, _AGAIN: moves[0]},
+            self.numbers.count(retry.retries)[0],
+            self.numbers(retry.backoff),
+        )
+        if not (retry.delay and algebra.keeps_time) or (isinstance(backoff, float) and backoff == 1):
+            once = then(attempt, self._wait(retry.delay, 1.0, _AGAIN), _AGAIN)
+            return then(repetition.power(algebra, once, retries, _AGAIN), last, _AGAIN)
+        result, stretch, done = {_AGAIN: algebra.one}, 1.0, 0
+        while done < largest(retries) and largest(algebra.mass(result[_AGAIN])):
+            limits.BACKOFF_RETRIES.check(done + 1, retry.span.first(len("retry")))
+            if largest(stretch) > limits.LARGEST_NUMBER:
+                message = f"after {done:,} retries the backoff is more than 1e300 times the delay"
+                raise Refusal(error("limit", message, retry.span.first(len("retry")), "lower the count"))
+            further = then(result, then(attempt, self._wait(retry.delay, stretch, _AGAIN), _AGAIN), _AGAIN)
+            goes_on = (done < retries) * 1.0
+            result, stretch, done = (
+                mixed([(goes_on, further), (1 - goes_on, result)]),
+                stretch * backoff,
+                done + 1,
+            )
+        return algebra.settle(then(result, last, _AGAIN))
+
+    def _in_turn(self, branches: Sequence[Node]) -> Iterable[int]:
+        """Branches are taken one after another, which keeps the clock right if only the last one takes time."""
+        order = range(len(branches))
+        if self.algebra.keeps_order or not self.algebra.keeps_time:
+            return order
+        return sorted(order, key=lambda index: branches[index] in self.reach.timed)
+
+    def _parallel(self, parallel: graph.Parallel) -> Summary:
+        algebra = self.algebra
+        result = {OK: algebra.one}
+        for index in self._in_turn(parallel.branches):
+            before, result = result, {outcome: weight for outcome, weight in result.items() if outcome < OK}
+            for worst, earlier in before.items():
+                for outcome, weight in (
+                    self.summaries[parallel.branches[index]].items() if worst >= OK else ()
+                ):
+                    if OK <= outcome <= worst:
+                        add(result, worst, earlier * algebra.handled(weight))
+                    else:
+                        add(result, outcome, algebra.handled(earlier) * weight)
+        return algebra.settle(result)
+
+    def _vote(self, vote: graph.Vote) -> Summary:
+        algebra, result = self.algebra, dict[int, Weight]()
+        tallies = {(0, 0): algebra.one}
+        for index in self._in_turn([version.body for version in vote.versions]):
+            before, tallies = tallies, {}
+            outputs = self.outputs(vote.versions[index], self.summaries[vote.versions[index].body])
+            for (wrong, missing), earlier in before.items():
+                for output, weight in outputs.items():
+                    if isinstance(output, int):
+                        add(result, output, earlier * weight)
+                    else:
+                        add(tallies, (wrong + output[0], missing + output[1]), earlier * weight)
+        for tally, weight in tallies.items():
+            for outcome, share in self.verdict(vote, *tally).items():
+                if not is_zero(share):
+                    add(result, outcome, weight * share)
+        return algebra.settle(self._failing(result, vote.site))
+
+    def outputs(self, version: graph.Version, summary: Summary) -> dict[Any, Weight]:
+        """A version's weights by what it adds to the (wrong, missing) outputs. Negative outcomes stay as they are."""
+        found: dict[Any, Weight] = {}
+        incomplete = dict(version.incomplete)
+        for outcome, weight in summary.items():
+            if outcome <= OK:
+                add(found, outcome if outcome else (0, 0), weight)
+                continue
+            shares = self.numbers.either(incomplete[outcome]) if outcome in incomplete else (0.0, 1.0)
+            for output, share in zip(((0, 1), (1, 0)), shares, strict=True):
+                if not is_zero(share):
+                    add(found, output, self.algebra.handled(weight) * share)
+        return found
+
+    def verdict(self, vote: graph.Vote, wrong: int, missing: int) -> dict[int, Scalar]:
+        """The chance of each outcome, given the outputs."""
+        majority, tolerate = plain(self.numbers(vote.majority)), plain(self.numbers(vote.tolerate))
+        counted = (missing < tolerate + 0.5) * 1.0
+        right = counted * (len(vote.versions) - wrong - missing > majority - 0.5)
+        misled = counted * (wrong > majority - 0.5)
+        chance = dict(vote.agree).get(wrong)
+        agree, differ = self.numbers.either(chance) if chance and not is_zero(misled) else (1.0, 0.0)
+        shares = {OK: right}
+        add(shares, vote.undetected, misled * agree)
+        add(shares, vote.detected, misled * differ + (1 - right - misled))
+        return shares

@@ -1,0 +1,167 @@
+"""Which fold gives which measure. This works alike on floats, batches and tapes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from relc.engines.native.algebra import STUCK, Algebra, Summary, Weight, joined
+from relc.engines.native.counting import Blame, Busy, Timing, Visits
+from relc.engines.native.fold import Fold
+from relc.engines.native.numbers import Numbers, Scalar, is_zero, plain
+from relc.engines.native.reach import Reach
+from relc.engines.native.repetition import mixed
+from relc.engines.native.usage import Lifetime, Usage
+from relc.ir import graph
+from relc.ir.graph import OK, Graph
+from relc.ir.measures import Measure
+
+_TRAPPED = 1e-60
+"""More probability than this in `STUCK` is a trap, and not the leak that a state with a way out may be given."""
+
+
+@dataclass
+class Findings:
+    values: dict[Measure, Scalar] = field(default_factory=dict)
+    """A mean over the runs with one outcome is still multiplied by their probability, which is in `given`."""
+    given: dict[Measure, Scalar] = field(default_factory=dict)
+    errors: dict[Measure, Scalar] = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+    endless: Scalar = False
+    """Whether a run can stay in a flow forever, for each point of a batch."""
+    stuck: list[tuple[graph.Flow, int]] = field(default_factory=list)
+
+    def watch(self, fold: Fold, stuck: Scalar) -> None:
+        self.endless = self.endless | (plain(stuck) > _TRAPPED)
+        self.stuck += fold.stuck
+
+
+class Evaluation:
+    def __init__(self, model: Graph, numbers: Numbers, tolerance: float | None = None) -> None:
+        self.numbers = numbers
+        self.tolerance = tolerance
+        shares = zip(numbers.chances(model.weights), model.scenarios, strict=True)
+        self.scenarios = [(share, scenario) for share, scenario in shares if not is_zero(share)]
+        self.reach = Reach([scenario for _, scenario in self.scenarios], numbers)
+        self.findings = Findings()
+
+    def needs_curves(self, measure: Measure) -> bool:
+        """Whether this takes the whole distribution of a time."""
+        if measure.kind not in ("time", "usage", "survival"):
+            return False
+        return measure.statistic != "mean" or bool(self.reach.overlapping)
+
+    def find(self, measures: Sequence[Measure]) -> Findings:
+        """For measures that need no curves."""
+        values, numbers = self.findings.values, self.numbers
+        if outcomes := [measure for measure in measures if not measure.in_timing_view]:
+            self._outcomes(outcomes)
+        self._periods([measure for measure in measures if measure.kind == "usage"], Timing(numbers))
+        self._periods([measure for measure in measures if measure.kind == "used"], Algebra(numbers))
+        for measure in measures:
+            subject = measure.subject or ""
+            if measure.kind == "time" and measure.outcome is None:
+                values[measure] = _ended(self._timing, Timing(numbers)).sum
+            elif measure.kind == "time" and measure.outcome is not None:
+                runs = self._timing.get(measure.outcome, Timing(numbers).zero)
+                values[measure], self.findings.given[measure] = runs.sum, runs.paths
+            elif measure.kind == "busy":
+                values[measure] = self._all_runs(Busy(numbers, subject)).sum.paths
+            elif measure.kind == "visits":
+                values[measure] = self._all_runs(Visits(numbers, _is_named(subject))).sum
+            elif measure.kind == "survival":
+                values[measure] = self._survival(subject)
+        return self.findings
+
+    def summary(self, algebra: Algebra) -> Summary:
+        """Of a run, over all scenarios, where nothing stays broken."""
+        fold = Fold(algebra, self.reach)
+        summary = mixed(zip([share for share, _ in self.scenarios], fold.run(), strict=True))
+        self.findings.watch(fold, algebra.mass(summary.get(STUCK, algebra.zero)))
+        return summary
+
+    @cached_property
+    def can_stay_broken(self) -> bool:
+        for node in self.reach.nodes:
+            if isinstance(node, graph.Step) and any(
+                hazard.persistent for hazard in (*node.rates, *node.faults)
+            ):
+                return True
+            if isinstance(node, graph.Use) and node.resource.can_break:
+                return True
+        return False
+
+    @cached_property
+    def _timing(self) -> Summary:
+        return self.summary(Timing(self.numbers))
+
+    def _all_runs(self, algebra: Algebra) -> Weight:
+        return _ended(self.summary(algebra), algebra)
+
+    def _outcomes(self, measures: list[Measure]) -> None:
+        if self.can_stay_broken:
+            from relc.engines.native.broken import find_outcomes
+
+            find_outcomes(self, measures)
+            return
+        base = Algebra(self.numbers)
+        chances = self.summary(base) if any(measure.kind != "blame" for measure in measures) else {}
+        for measure in measures:
+            if measure.kind == "blame":
+                blamed = self.summary(Blame(base, measure.subject or ""))
+                self.findings.values[measure] = (
+                    sum(w.sum for outcome, w in blamed.items() if outcome > OK) + 0.0
+                )
+            else:
+                self.findings.values[measure] = chance_of(measure, chances)
+
+    def _periods(self, measures: list[Measure], clock: Algebra) -> None:
+        """`usage` or `used`. With plain floats the batch axis is free, and takes many resources at once."""
+
+        def of(periods: Weight) -> Scalar:
+            return periods.until_last.sum if clock.keeps_time else periods.until_last
+
+        if len(measures) > 3 and type(self.numbers) is Numbers:
+            import numpy as np
+
+            names = np.array([measure.subject for measure in measures])
+            found = of(self._all_runs(Usage(clock, lambda resource: (names == resource.name) * 1.0)))
+            self.findings.values.update(zip(measures, (found * np.ones(len(names))).tolist(), strict=True))
+            return
+        for measure in measures:
+            self.findings.values[measure] = of(self._all_runs(Usage(clock, _is_resource(measure.subject))))
+
+    def _survival(self, name: str) -> Scalar:
+        """A scenario's `with` may give the resource a lifetime of its own."""
+        result: Scalar = 0.0
+        for share, scenario in self.scenarios:
+            reach = Reach([scenario], self.numbers)
+            uses = (node.resource for node in reach.nodes if isinstance(node, graph.Use))
+            mttf = next((resource.mttf for resource in uses if resource.name == name), None)
+            if mttf is None:
+                result = result + share
+                continue
+            algebra = Usage(Lifetime(self.numbers, 1.0 / self.numbers(mttf)), _is_resource(name))
+            periods = _ended(Fold(algebra, reach).run()[0], algebra)
+            result = result + (periods.until_last.alive + periods.never) * share
+        return result
+
+
+def chance_of(measure: Measure, chances: dict[int, Scalar]) -> Scalar:
+    """`reliability` or `failure`, from the probability of each outcome."""
+    if measure.kind == "reliability" or measure.outcome is not None:
+        return chances.get(measure.outcome or OK, 0.0)
+    return joined([0.0, *(chance for outcome, chance in chances.items() if outcome > OK)])
+
+
+def _ended(summary: Summary, algebra: Algebra) -> Weight:
+    return joined([algebra.zero, *(weight for outcome, weight in summary.items() if outcome >= OK)])
+
+
+def _is_named(subject: str) -> Callable[[graph.Step | graph.Service], float]:
+    return lambda node: float((node.site if isinstance(node, graph.Step) else node).name == subject)
+
+
+def _is_resource(name: str | None) -> Callable[[graph.Resource], float]:
+    return lambda resource: float(resource.name == name)

@@ -1,0 +1,144 @@
+"""A time distribution as weighted points, so that expectations are sums of positive terms, good to about 1e-15.
+
+Each rule is the trapezoid rule in a variable in which the density and every e^(-rate t) are smooth, where it
+converges geometrically. Tables have one row for each point of the rule and one column for each point of a batch.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relc.engines.native.numbers import Numbers, Scalar, largest, plain
+from relc.engines.native.tape import Grouping, derived, exp, expm1, log1p, reshape, stack, total, where
+from relc.ir import laws
+
+_DEGREE = 14
+_ANGLES = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
+
+
+class Rule(NamedTuple):
+    times: Scalar
+    weights: Scalar
+
+    def expect(self, values: Scalar) -> Scalar:
+        return total(self.weights * values)
+
+
+def rule_for(law: laws.TimeLaw, numbers: Numbers, stretch: Scalar, fastest: Scalar) -> Rule:
+    """For the law's time multiplied by `stretch`, and for integrands that decay at rates up to `fastest`."""
+    rate = plain(fastest) * plain(stretch)
+    match law:
+        case laws.Fixed():
+            rule = Rule(stack([numbers(law.value)]), np.ones((1, 1)))
+        case laws.Table():
+            rule = Rule(stack([numbers(value) for value in law.values]), stack(numbers.chances(law.chances)))
+        case laws.Samples():
+            values, counts = np.unique(np.array([float(value) for value in law.values]), return_counts=True)
+            rule = Rule(values[:, None] * numbers(law.unit), counts[:, None] / len(law.values))
+        case laws.Exponential():
+            rule = _gamma(numbers(law.mean), 1.0, rate)
+        case laws.Gamma():
+            rule = _gamma(numbers(law.mean), numbers(law.shape), rate)
+        case laws.Uniform():
+            low, width = numbers(law.low), numbers(law.high) - numbers(law.low)
+            shares, weights = unit_rule(largest(rate * plain(width)))
+            rule = Rule(shares * width + low, weights)
+        case laws.Lognormal():
+            rule = _lognormal(numbers(law.median), numbers(law.sigma), rate)
+        case laws.Normal():
+            rule = _normal(numbers(law.mean), numbers(law.sd), rate)
+    return Rule(rule.times * stretch, rule.weights)
+
+
+def unit_rule(rate: float) -> Rule:
+    """The uniform distribution on [0, 1]."""
+    if rate <= 4:
+        points, weights = np.polynomial.legendre.leggauss(16)
+        return Rule((points[:, None] + 1) / 2, weights[:, None] / 2)
+    logits = _grid(-37 - math.log(min(rate, 1e250)), 37.0, 0.25)
+    shares = 1 / (1 + np.exp(-logits))
+    return _normalised(shares, shares / (1 + np.exp(logits)))
+
+
+def _grid(low: Any, high: Any, step: Any) -> Any:
+    return low + (high - low) * np.linspace(0, 1, math.ceil(np.max((high - low) / step)) + 1)[:, None]
+
+
+def _normalised(times: Scalar, densities: Scalar) -> Rule:
+    return Rule(times, densities / total(densities))
+
+
+def _gamma(mean: Scalar, shape: Scalar, rate: Any) -> Rule:
+    k = plain(shape)
+    tilt = np.minimum(np.log1p(np.minimum(rate * plain(mean) / k, 1e250)), 750 / k)
+    low = -tilt - np.minimum(40 / k + 9 / np.sqrt(k), 40)
+    logs = _grid(low, np.log1p(12 / np.sqrt(k) + 80 / k), 0.25 / np.sqrt(np.maximum(k, 1)))
+    excess = np.where(
+        abs(logs) < 1e-3, logs**2 * (1 / 2 + logs / 6 + logs**2 / 24 + logs**3 / 120), np.expm1(logs) - logs
+    )
+    densities = exp(shape * -excess)
+    # Below the first point the densities form a geometric series, which for a small shape holds most of the mass.
+    tail = -1.0 / expm1(shape * (logs[0] - logs[1]))
+    return _normalised(np.exp(logs) * mean, where(logs == logs[0], densities * tail, densities))
+
+
+def _lognormal(median: Scalar, sigma: Scalar, rate: Any) -> Rule:
+    spread = plain(sigma)
+    low = np.where(rate * plain(median) > 3, -38.0, -10.0)
+    normals = _grid(low, np.minimum(10 + 8 * spread, 38), 0.4 / np.clip(2 * spread, 1, 400))
+    powers = normals * sigma
+    return _normalised(exp(where(plain(powers) < 300, powers, 300.0)) * median, np.exp(-(normals**2) / 2))
+
+
+def _normal(mean: Scalar, sd: Scalar, rate: Any) -> Rule:
+    """The time is sd log(1 + e^y): y follows the normal itself far from 0, and resolves the cut near it."""
+    is_cut = plain(mean) < 80 * plain(sd)
+    centre = where(is_cut, mean / where(is_cut, sd, 1.0), 80.0)
+    low = np.maximum(-39, -plain(centre) - 37 - np.log1p(np.minimum(rate * plain(sd), 1e250)))
+    offsets = _grid(np.where(plain(centre) > 39, low, np.minimum(low, -plain(centre) - 37)), 14.0, 0.25)
+    bend = log1p(exp(-(centre + offsets)))
+    times = where(is_cut, log1p(exp(centre + offsets)) * sd, offsets * sd + mean)
+    return _normalised(times, exp((bend + offsets) * (bend + offsets) * -0.5 - bend))
+
+
+def decay_moment(order: int, x: Scalar) -> Scalar:
+    """The integral of u^order e^(-xu) over [0, 1], without cancellation for a small x."""
+    value = np.asarray(plain(x))
+    small, large = np.minimum(value, 1.0), np.maximum(value, 1.0)
+    series = np.zeros(value.shape)
+    for term in reversed(range(20)):
+        series = 1 / (order + term + 1) - series * small / (term + 1)
+    closed = -np.expm1(-large) / large
+    for step in range(1, order + 1):
+        closed = (step * closed - np.exp(-large)) / large
+    return derived(
+        np.where(value < 1, series, closed), (x, lambda gradient: -gradient * decay_moment(order + 1, value))
+    )
+
+
+def thinned(rule: Rule, fastest: float) -> Rule:
+    """Fewer points for a rule with one column. The integrand is taken for a polynomial on each of a few panels,
+    which are narrow where a decay at `fastest` shows. Some of the new weights may be negative."""
+    times, weights = plain(rule.times)[:, 0], np.abs(plain(rule.weights)[:, 0])
+    typical = float(times @ weights / max(weights.sum(), 1e-300))
+    edges = [0.0, max(min(typical / 512, 0.25 / max(fastest, 1e-300)), 1e-300)]
+    while edges[-1] <= times.max():
+        edges.append(edges[-1] * (8 if edges[-1] * fastest < 0.25 else 1.8))
+    panels, index = np.unique(np.searchsorted(edges, times, side="right") - 1, return_inverse=True)
+    if len(panels) * _DEGREE >= len(times):
+        return rule
+    grouping, bounds = Grouping(index, len(panels)), np.array(edges)[:, None]
+    middle, half = (bounds[panels + 1] + bounds[panels]) / 2, (bounds[panels + 1] - bounds[panels]) / 2
+    position = (rule.times - grouping.spread(middle)) / grouping.spread(half)
+    chebyshev, following = rule.weights * np.ones((len(times), 1)), rule.weights * position
+    new_weights: Scalar = 0.0
+    for order in range(_DEGREE):
+        new_weights = (
+            grouping.collect(chebyshev) * (np.cos(order * _ANGLES) * (2 if order else 1) / _DEGREE)
+            + new_weights
+        )
+        chebyshev, following = following, following * position * 2.0 - chebyshev
+    return Rule((middle + half * np.cos(_ANGLES)).reshape(-1, 1), reshape(new_weights, (-1, 1)))

@@ -1,0 +1,61 @@
+"""The part of the graph that runs can get to with the numbers at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+from relc.engines.native.numbers import Numbers, is_zero
+from relc.ir import graph, laws
+from relc.ir.expressions import parts_first
+from relc.ir.graph import Node
+
+
+class Reach:
+    def __init__(self, roots: Iterable[Node], numbers: Numbers) -> None:
+        self.roots = tuple(roots)
+        self.children: dict[Node, Sequence[Node]] = {}
+        self._numbers = numbers
+        self.nodes = list(parts_first(self.roots, self._enter))
+        """Each after its children."""
+
+    @cached_property
+    def timed(self) -> set[Node]:
+        """The nodes in which time can pass."""
+        found: set[Node] = set()
+        for node in self.nodes:
+            if graph.takes_time([node]) or not found.isdisjoint(self.children[node]):
+                found.add(node)
+        return found
+
+    @cached_property
+    def overlapping(self) -> list[graph.Parallel | graph.Vote]:
+        """Where several branches take time at once, so that times no longer add up."""
+        return [
+            node
+            for node in self.nodes
+            if isinstance(node, (graph.Parallel, graph.Vote))
+            and sum(branch in self.timed for branch in self.children[node]) > 1
+        ]
+
+    def _enter(self, node: Node) -> Sequence[Node]:
+        found: Sequence[Node] = graph.children(node)
+        if isinstance(node, graph.Choice):
+            shares = self._numbers.chances(node.chances)
+            found = [arm for arm, share in zip(node.arms, shares, strict=True) if not is_zero(share)]
+        elif isinstance(node, graph.Loop) and isinstance(node.rounds, laws.Fixed):
+            found = () if is_zero(self._numbers(node.rounds.value)) else found
+        elif isinstance(node, graph.Flow):
+            found = [node.parts[index].body for index in self._states(node)]
+        self.children[node] = found
+        return found
+
+    def _states(self, flow: graph.Flow) -> list[int]:
+        reached, seen = [0], {0}
+        for index in reached:
+            for route in flow.parts[index].routes:
+                for target, share in zip(route.targets, self._numbers.chances(route.chances), strict=True):
+                    if target >= 0 and target not in seen and not is_zero(share):
+                        seen.add(target)
+                        reached.append(target)
+        return reached

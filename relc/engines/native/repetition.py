@@ -1,0 +1,89 @@
+"""Summaries one after another, and many times over at the cost of the logarithm of the count."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from relc.engines.native.algebra import Algebra, Summary, add, joined
+from relc.engines.native.numbers import Scalar, is_zero, largest
+from relc.ir import laws
+from relc.ir.expressions import Expr
+from relc.ir.graph import OK
+
+_POISSON_TERMS = 14
+_POISSON_SLICE = 1 / 16
+
+
+def then(first: Summary, second: Summary, after: int = OK) -> Summary:
+    """`second` runs if `first` ends in `after`."""
+    if after not in first:
+        return first
+    result = dict(first)
+    prefix = result.pop(after)
+    for outcome, weight in second.items():
+        add(result, outcome, prefix * weight)
+    return result
+
+
+def mixed(alternatives: Iterable[tuple[Scalar, Summary]]) -> Summary:
+    result: Summary = {}
+    for share, summary in alternatives:
+        if not is_zero(share):
+            for outcome, weight in summary.items():
+                add(result, outcome, weight * share)
+    return result
+
+
+def power(algebra: Algebra, once: Summary, count: Any, after: int = OK) -> Summary:
+    """`count` is a whole number, or an array of them over a batch."""
+    result = None
+    while largest(count) > 0:
+        odd = count % 2
+        if largest(odd):
+            longer = once if result is None else then(result, once, after)
+            if not isinstance(odd, int) and not odd.all():
+                longer = mixed([(odd, longer), (1 - odd, result or {after: algebra.one})])
+            result = longer
+        count = count // 2
+        if largest(count) > 0:
+            once = algebra.settle(then(once, once, after))
+    return {after: algebra.one} if result is None else algebra.settle(result)
+
+
+def loop(algebra: Algebra, body: Summary, rounds: laws.CountLaw) -> Summary:
+    numbers = algebra.numbers
+    match rounds:
+        case laws.Fixed():
+            return _about(algebra, body, rounds.value)
+        case laws.Table():
+            shares = zip(numbers.chances(rounds.chances), rounds.values, strict=True)
+            return mixed(
+                (share, _about(algebra, body, count)) for share, count in shares if not is_zero(share)
+            )
+        case laws.Geometric():
+            mean = numbers(rounds.mean)
+            exits = mixed([(mean / (mean + 1.0), body)])
+            staying, exits[OK] = exits.get(OK, algebra.zero), algebra.one * (1.0 / (mean + 1.0))
+            before = algebra.repeat(staying, joined([*exits.values()]))
+            return algebra.settle({outcome: before * weight for outcome, weight in exits.items()})
+        case laws.Poisson():
+            return _poisson(algebra, body, numbers(rounds.mean))
+
+
+def _about(algebra: Algebra, body: Summary, mean: Expr) -> Summary:
+    whole, one_more, no_more = algebra.numbers.count(mean)
+    rounds = power(algebra, body, whole)
+    return rounds if is_zero(one_more) else mixed([(no_more, rounds), (one_more, then(rounds, body))])
+
+
+def _poisson(algebra: Algebra, body: Summary, mean: Scalar) -> Summary:
+    """A Poisson count is the sum of 2^k small ones, and a few terms give a small one to full precision."""
+    slices = 2 ** math.ceil(math.log2(max(largest(mean) / _POISSON_SLICE, 1)))
+    terms = [(1.0, {OK: algebra.one})]
+    for count in range(1, _POISSON_TERMS):
+        share, rounds = terms[-1]
+        terms.append((share * (mean * (1 / (slices * count))), then(rounds, body)))
+    scale = 1.0 / joined([share for share, _ in terms])
+    return power(algebra, mixed((share * scale, rounds) for share, rounds in terms), slices)

@@ -1,0 +1,227 @@
+"""Reverse-mode differentiation. The functions here take floats, arrays and taped values alike, so the engine is
+written once, and run backwards it gives every derivative in one more pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from relc.engines.native.numbers import Scalar, plain
+
+
+class Tape(list["Var"]):
+    def variable(self, value: Any) -> Var:
+        return Var(self, value, ())
+
+    def backward(self, output: Scalar, seed: Any = 1.0) -> None:
+        """Leave in each variable's `gradient` the derivative of `output` by it, or None if there is no path."""
+        if isinstance(output, Var):
+            output.gradient = seed
+        for node in reversed(self):
+            gradient = node.gradient
+            if gradient is None:
+                continue
+            for source, pull in node.sources:
+                share = pull(gradient) if callable(pull) else gradient * pull
+                if share is None:
+                    continue
+                if type(share) is np.ndarray and share.shape != (shape := np.shape(source.value)):
+                    share = _unbroadcast(share, shape)
+                source.gradient = share if source.gradient is None else source.gradient + share
+
+
+class Var:
+    """`sources` pairs each input with the partial derivative by it, or with a function that applies that."""
+
+    __slots__ = ("gradient", "sources", "tape", "value")
+    __array_ufunc__ = None  # So that `array * var` comes here.
+
+    def __init__(self, tape: Tape, value: Any, sources: Sequence[tuple[Var, Any]]) -> None:
+        self.tape = tape
+        self.value = value
+        self.sources = sources
+        self.gradient: Any = None
+        tape.append(self)
+
+    def __add__(self, other: Scalar) -> Var:
+        if type(other) is Var:
+            return Var(self.tape, self.value + other.value, ((self, 1.0), (other, 1.0)))
+        return Var(self.tape, self.value + other, ((self, 1.0),))
+
+    def __mul__(self, other: Scalar) -> Var:
+        if type(other) is Var:
+            return Var(self.tape, self.value * other.value, ((self, other.value), (other, self.value)))
+        return Var(self.tape, self.value * other, ((self, other),))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Var:
+        return self * -1.0
+
+    def __sub__(self, other: Scalar) -> Var:
+        return self + -other
+
+    def __rsub__(self, other: Scalar) -> Var:
+        return -self + other
+
+    def __truediv__(self, other: Scalar) -> Var:
+        return self * (1.0 / other)
+
+    def __rtruediv__(self, other: Scalar) -> Var:
+        inverse = 1.0 / self.value
+        return Var(self.tape, inverse, ((self, -inverse * inverse),)) * other
+
+    def __getitem__(self, index: Any) -> Var:
+        """For slices and new axes. To pick elements, which may repeat, use `Grouping.spread`."""
+
+        def pull(gradient: Any) -> Any:
+            whole = np.zeros(np.shape(self.value))
+            whole[index] = gradient
+            return whole
+
+        return Var(self.tape, self.value[index], ((self, pull),))
+
+
+def _unbroadcast(share: Any, shape: tuple[int, ...]) -> Any:
+    share = share.sum(axis=tuple(range(share.ndim - len(shape))))
+    share = np.sum(share, axis=tuple(axis for axis, size in enumerate(shape) if size == 1), keepdims=True)
+    return np.broadcast_to(share, shape) if shape else float(share)
+
+
+def derived(value: Any, *inputs: tuple[Scalar, Callable[[Any], Any]]) -> Scalar:
+    """`value`, on the tape if any input is. Each comes with the function that takes a gradient back to it."""
+    sources = [(source, pull) for source, pull in inputs if type(source) is Var]
+    return Var(sources[0][0].tape, value, sources) if sources else value
+
+
+def exp(x: Scalar) -> Scalar:
+    value = np.exp(plain(x))
+    return derived(value, (x, lambda gradient: gradient * value))
+
+
+def expm1(x: Scalar) -> Scalar:
+    return derived(np.expm1(plain(x)), (x, lambda gradient: gradient * np.exp(plain(x))))
+
+
+def log1p(x: Scalar) -> Scalar:
+    return derived(np.log1p(plain(x)), (x, lambda gradient: gradient / (1 + plain(x))))
+
+
+def where(condition: Any, x: Scalar, y: Scalar) -> Scalar:
+    return derived(
+        np.where(condition, plain(x), plain(y)),
+        (x, lambda gradient: np.where(condition, gradient, 0.0)),
+        (y, lambda gradient: np.where(condition, 0.0, gradient)),
+    )
+
+
+def at_least_zero(x: Scalar) -> Scalar:
+    """For a value that only rounding can have made negative."""
+    return derived(np.maximum(plain(x), 0.0), (x, lambda gradient: gradient))
+
+
+def reshape(x: Scalar, shape: tuple[int, ...]) -> Scalar:
+    return derived(
+        np.reshape(plain(x), shape), (x, lambda gradient: np.reshape(gradient, np.shape(plain(x))))
+    )
+
+
+def sum_over(x: Scalar, axis: int) -> Scalar:
+    shape = np.shape(plain(x))
+    return derived(
+        plain(x).sum(axis), (x, lambda gradient: np.broadcast_to(np.expand_dims(gradient, axis), shape))
+    )
+
+
+def total(x: Scalar) -> Scalar:
+    """The sum down the rows of a table with one column for each point: a scalar."""
+    value = plain(x).sum(0)
+    return derived(
+        value.item() if value.size == 1 else value, (x, lambda gradient: gradient * np.ones(plain(x).shape))
+    )
+
+
+def stack(items: Sequence[Scalar]) -> Scalar:
+    """A table with one row for each item. Scalars become rows with one column for each point."""
+    values = [plain(item) for item in items]
+    if all(isinstance(value, float) for value in values):
+        table = np.array(values)[:, None]
+    else:
+        table = np.stack(np.broadcast_arrays(*map(np.atleast_1d, values)))
+    taped = [
+        (item, lambda gradient, row=row: gradient[row]) for row, item in enumerate(items) if type(item) is Var
+    ]
+    return derived(table, *taped)
+
+
+def rows(table: Scalar) -> list[Scalar]:
+    """The reverse of `stack`."""
+    value = plain(table)
+    found = value[:, 0].tolist() if value.shape[1:] == (1,) else list(value)
+    if type(table) is not Var:
+        return found
+    hub = Var(table.tape, value, ((table, 1.0),))
+
+    def pull(gradient: Any, row: int) -> None:
+        if hub.gradient is None:
+            hub.gradient = np.zeros(value.shape)
+        hub.gradient[row] = gradient
+
+    return [Var(hub.tape, item, ((hub, lambda g, row=row: pull(g, row)),)) for row, item in enumerate(found)]
+
+
+def jointly(value: Any, inputs: Sequence[Scalar], pull: Callable[[Any], Sequence[Any]]) -> Scalar:
+    """Like `derived`, where one function takes the gradient back to all inputs."""
+    shares: list[Any] = []
+
+    def share(gradient: Any) -> Any:
+        if not shares:
+            found = zip(inputs, pull(gradient), strict=True)
+            shares.extend(reversed([part for item, part in found if type(item) is Var]))
+        return shares.pop()
+
+    return derived(value, *((item, share) for item in inputs))
+
+
+def recomputed(function: Callable[..., Scalar], *inputs: Scalar) -> Scalar:
+    """`function(*inputs)`. Its large intermediate values are not kept, but made again on the way back."""
+
+    def pull(gradient: Any) -> list[Any]:
+        tape = Tape()
+        copies = [tape.variable(item.value) if type(item) is Var else item for item in inputs]
+        tape.backward(function(*copies), gradient)
+        tape.clear()
+        return [getattr(copy, "gradient", None) for copy in copies]
+
+    return jointly(function(*map(plain, inputs)), inputs, pull)
+
+
+class Grouping:
+    """Assigns each row of a long table to a row of a short one."""
+
+    def __init__(self, index: Any, groups: int) -> None:
+        self.index = np.asarray(index, dtype=np.intp)
+        self.groups = groups
+
+    def spread(self, short: Scalar) -> Scalar:
+        return derived(np.take(plain(short), self.index, axis=0), (short, self.collect))
+
+    def collect(self, long: Scalar) -> Scalar:
+        value = plain(long)
+        shape = (self.groups, *value.shape[1:])
+        if value.size == len(self.index):
+            sums = np.bincount(self.index, value.ravel(), self.groups).reshape(shape)
+        else:
+            sums = (self._matrix @ value.reshape(len(self.index), -1)).reshape(shape)
+        return derived(sums, (long, self.spread))
+
+    @cached_property
+    def _matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        size = len(self.index)
+        return csr_array((np.ones(size), (self.index, np.arange(size))), shape=(self.groups, size))
