@@ -43,6 +43,16 @@ NATIVE_FLOW_WORK = Limit(2_000_000_000, "operations to solve one flow for this m
 CHAIN_STATES = Limit(
     5_000_000, "states in the Markov chain", "the native engine needs no chain: `--engine native`"
 )
+CHAIN_COUNT = Limit(2_147_483_646, "rounds in a counter of a PRISM model", "try `--engine native`")
+CHAIN_POISSON_MEAN = Limit(
+    100_000, "as the mean of a `poisson` count in a Markov chain", "try `--engine native`"
+)
+CHAIN_AGEING = Limit(
+    10,
+    "resources ageing during one step in a Markov chain",
+    "try `--engine native`, or a constant or exponential time",
+)
+CHAIN_USAGE_STATES = Limit(30_000, "states to weigh for the usage rewards", "use `relc check`")
 RUN_STEPS = Limit(
     100_000_000, "steps in one simulated run", "the native engine takes long runs: `--engine native`"
 )
