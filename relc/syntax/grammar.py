@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from threading import Lock
@@ -10,7 +10,10 @@ from typing import Any
 
 from relc import limits
 from relc.files import packaged
+from relc.syntax.recogniser import Reading, compile_recogniser
 
+LONG_TEXT = 10_000
+"""Up to this many characters, textX is done before the recogniser would be compiled."""
 _FRAMES_PER_LEVEL = 40
 _parsing = Lock()  # textX parsers share their rules, and an editor parses on several threads.
 
@@ -47,16 +50,48 @@ def building_many_objects() -> Iterator[None]:
             gc.enable()
 
 
-def match_declarations(code: str) -> list[Any]:
-    """textX's objects for the declarations in `code`."""
-    from textx import TextXSyntaxError
+@cache
+def _recogniser() -> Callable[[str], Reading]:
+    with _parsing:
+        return compile_recogniser(_metamodel())
 
+
+def match_declarations(code: str) -> list[Any]:
+    """textX's objects for the declarations in `code`, or their equals."""
     if not code.strip():
         return []
+    if len(code) > LONG_TEXT or _recogniser.cache_info().currsize:
+        root, sound = _recogniser()(code)
+        if root is not None:
+            return list(root.declarations)
+        if sound:
+            _raise_mismatch_without(code, sound)
+    return match_with_textx(code)
+
+
+def match_with_textx(code: str) -> list[Any]:
+    from textx import TextXSyntaxError
+
     try:
         with _parsing:
             return list(_metamodel().model_from_str(code).declarations)
     except TextXSyntaxError as problem:
         failure: Any = problem.__cause__
-        expected = [rule.rule_name if rule.rule_name.isupper() else rule.to_match for rule in failure.rules]
+        tokens = [rule for rule in failure.rules if hasattr(rule, "to_match")]  # A `!` is no token.
+        expected = [rule.rule_name if rule.rule_name.isupper() else rule.to_match for rule in tokens]
         raise Mismatch(failure.position, list(dict.fromkeys(expected))) from None
+
+
+def _raise_mismatch_without(code: str, sound: list[tuple[int, int]]) -> None:
+    """Spare textX the long stretches before a mistake."""
+    kept, reached = [], 0
+    for start, end in sorted(sound):
+        if start >= reached:
+            kept.append(code[reached:start])
+        reached = max(reached, end)
+    head = "\n".join([*kept, ""])
+    try:
+        match_with_textx(head + code[reached:])
+    except Mismatch as mismatch:
+        if mismatch.offset >= len(head):
+            raise Mismatch(mismatch.offset - len(head) + reached, mismatch.expected) from None
