@@ -21,12 +21,11 @@ class Range(NamedTuple):
     whole: bool = False
 
     def holds(self, value: Fraction) -> bool:
-        low, high = self.low, self.high
-        if self.whole and value.denominator != 1:
-            return False
-        if self.is_open:
-            return low < value and (high is None or value < high)
-        return low <= value and (high is None or value <= high)
+        """Crosswise, since whole numbers compare several times faster than fractions."""
+        (top, bottom), (_, low, high, is_open, whole) = value.as_integer_ratio(), self
+        above = top * low.denominator - low.numerator * bottom
+        below = 1 if high is None else high.numerator * bottom - top * high.denominator
+        return above >= is_open and below >= is_open and (bottom == 1 or not whole)
 
 
 PROBABILITY = Range("between 0 and 1", high=1)

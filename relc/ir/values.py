@@ -3,7 +3,7 @@
 import decimal
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from relc import limits
@@ -57,11 +57,11 @@ class Values:
 
     def _scaled(self, chances: Chances) -> tuple[Fraction, ...]:
         given = [self(expr) for expr in chances.given]
-        total = total_of(given)
-        if chances.has_rest and total <= 1:
-            return (*given, 1 - total)
-        if total != 1:
-            given = [chance / total for chance in given]
+        top, bottom = unreduced_total(given)
+        if chances.has_rest and top <= bottom:
+            return (*given, Fraction(bottom - top, bottom))
+        if top != bottom:
+            given = [chance * bottom / top for chance in given]
         return (*given, Fraction(0)) if chances.has_rest else tuple(given)
 
     def overriding(self, overrides: Mapping[Expr, Fraction]) -> "Values":
@@ -70,10 +70,18 @@ class Values:
 
 def total_of(numbers: Sequence[Fraction]) -> Fraction:
     """`sum`, with one reduction to lowest terms instead of one for each term."""
-    if len(numbers) == 1:
-        return numbers[0]
-    common = math.lcm(*[number.denominator for number in numbers])
-    return Fraction(sum([number.numerator * (common // number.denominator) for number in numbers]), common)
+    return numbers[0] if len(numbers) == 1 else Fraction(*unreduced_total(numbers))
+
+
+def unreduced_total(numbers: Iterable[Fraction]) -> tuple[int, int]:
+    top, bottom = 0, 1
+    for number in numbers:
+        numerator, denominator = number.as_integer_ratio()
+        if bottom % denominator:
+            factor = denominator // math.gcd(bottom, denominator)
+            top, bottom = top * factor, bottom * factor
+        top += numerator * (bottom // denominator)
+    return top, bottom
 
 
 def calculate(operator: str, operands: Sequence[Fraction], span: Span | None) -> Fraction:

@@ -46,6 +46,8 @@ def warn_about_unused(program: Program, reporter: Reporter) -> None:
         params += component.params.values()
     set_at = {setting.path.names[-1].span for setting in settings}
     set_at.update(binding.name.span for instance in instances for binding in instance.bindings)
+    if not params:
+        return
     used = {definition.span for use, definition in program.references if use not in set_at}
     for param in params:
         if param.name.span not in used:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 from relc import limits
@@ -15,6 +15,8 @@ from relc.syntax.words import UNITS
 _LEVELS = (("<", "<=", ">", ">=", "==", "!="), ("+", "-"), ("*", "/"))
 _NUMBER = re.compile(r"([0-9_.]+)(?:[eE]([+-]?[0-9]+))?\s*(.*)")
 _LONGEST_NUMBER = 400
+# For the commonest nodes. It takes a third of the time of a named tuple's own constructor.
+_new = tuple.__new__
 
 
 @lru_cache(maxsize=4096)
@@ -39,6 +41,11 @@ def read_number(text: str) -> tuple[Fraction, bool] | None:
     return value, unit in UNITS
 
 
+@cache
+def _method_for(rule: type) -> Any:
+    return getattr(Converter, f"_{rule.__name__.lower()}")
+
+
 class Converter:
     def __init__(self, source: Source, code: str, shift: int, reporter: Reporter) -> None:
         """`code` is what was parsed, and `shift` its offset in the source."""
@@ -48,7 +55,7 @@ class Converter:
         self._reporter = reporter
 
     def convert(self, node: Any) -> Any:
-        return getattr(self, f"_{type(node).__name__.lower()}")(node)
+        return _method_for(node.__class__)(self, node)
 
     def _all(self, nodes: Iterable[Any]) -> tuple[Any, ...]:
         return tuple([self.convert(node) for node in nodes])
@@ -57,11 +64,15 @@ class Converter:
         return self.convert(node) if node else None
 
     def _span(self, node: Any) -> Span:
-        return Span(self._source, node._tx_position + self._shift, node._tx_position_end + self._shift)
+        return _new(
+            Span, (self._source, node._tx_position + self._shift, node._tx_position_end + self._shift)
+        )
 
     def _name(self, node: Any) -> tree.Name:
         text = node.text
-        return tree.Name(text if text.isascii() else unicodedata.normalize("NFC", text), self._span(node))
+        return _new(
+            tree.Name, (text if text.isascii() else unicodedata.normalize("NFC", text), self._span(node))
+        )
 
     def _dotted(self, nodes: list[Any]) -> tree.Path:
         names = tuple([self._name(node) for node in nodes])
@@ -114,12 +125,13 @@ class Converter:
     def _atom(self, node: Any) -> tree.Expression:
         if node.number:
             end = node._tx_position_end + self._shift
-            span = Span(self._source, end - len(node.number), end)
+            span = _new(Span, (self._source, end - len(node.number), end))
             number = read_number(node.number)
             if number is None:
                 hint = f"a number is 0 or lies between 1e-300 and 1e300, in at most {_LONGEST_NUMBER} digits"
                 self._reporter.error("number-range", "this number is out of range", span, hint)
-            return tree.Number(*(number or (Fraction(1), False)), span)
+            value, is_duration = number or (Fraction(1), False)
+            return _new(tree.Number, (value, is_duration, span))
         if not node.path:
             converted: tree.Expression = self.convert(node.inner or node.table or node.string)
             return converted
@@ -237,12 +249,12 @@ class Converter:
         return tree.State(name, body, self._all(node.edges), self._all(node.handlers), self._span(node))
 
     def _handler(self, node: Any) -> tree.Handler:
-        return tree.Handler(self._all(node.types), self._all(node.edges), self._span(node))
+        edges = self._all(node.edges)  # textX would count a trailing comma as part of the handler.
+        return tree.Handler(self._all(node.types), edges, self._span(node).through(edges[-1].span))
 
     def _edge(self, node: Any) -> tree.Edge:
-        return tree.Edge(
-            self._name(node.target), self._optional(node.chance), node.otherwise, self._span(node)
-        )
+        chance = self._expression(node.chance) if node.chance else None
+        return _new(tree.Edge, (self._name(node.target), chance, node.otherwise, self._span(node)))
 
     # Declarations
 

@@ -11,7 +11,7 @@ from relc.diagnostics import Label, Reporter, Source, Span
 from relc.syntax.words import DECLARATIONS
 
 _SPECIAL = re.compile(
-    r"""(?P<string>"(?:[^"\\\n]|\\.)*")|(?P<comment>//[^\n]*|/\*[\s\S]*?\*/)|(?P<open>/\*[\s\S]*|"[^\n]*)"""
+    r"""(?P<plain>[\n\t !$-.0-:<-~]+)|(?P<string>"(?:[^"\\\n]|\\.)*")|(?P<comment>//[^\n]*|/\*[\s\S]*?\*/)|(?P<open>/\*[\s\S]*|"[^\n]*)"""
     r"""|(?P<hash>\#[^\n]*)|(?P<semicolon>;)|(?P<odd>[^\n\t -~])"""
 )
 _BRACKETS = re.compile(r""""(?:[^"\\\n]|\\.)*"|[(){}\[\]]""")
@@ -33,10 +33,11 @@ def clean_code(source: Source, reporter: Reporter) -> str:
     """The source's text with comments, unusual spaces and reported mistakes blanked out."""
 
     def replace(match: re.Match[str]) -> str:
-        text, span = match.group(), Span(source, match.start(), match.end())
+        text = match.group()
+        if match.lastgroup in ("plain", "string"):
+            return text
+        span = Span(source, match.start(), match.end())
         match match.lastgroup:
-            case "string":
-                return text
             case "open" if text[0] == '"':
                 reporter.error(
                     "unclosed", "this string never ends", span, 'close it with `"` on the same line'

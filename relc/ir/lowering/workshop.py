@@ -91,6 +91,13 @@ class Demands:
         name: str | None = None,
     ) -> Expr:
         """With a `name`, a constant becomes a literal of that name."""
+        if (  # A short cut for nearly all the numbers of a large model.
+            isinstance(expression, tree.Number)
+            and expression.is_duration == dimension
+            and allowed.holds(expression.value)
+        ):
+            constant = self.shop.builder.constant(expression.value)
+            return self.quantities.literal(constant, name, dimension, expression.span) if name else constant
         return self.checked(
             self.quantities.typed(expression), expression.span, dimension, allowed, what, name
         )
@@ -107,7 +114,8 @@ class Demands:
         expr = self.quantities.fitted(value, dimension, what, span)
         if isinstance(expr, Unknown):
             return self.give_up(expr)
-        self.enforce(Rule(expr, allowed, dimension, what, span))
+        if not (isinstance(expr, Const) and allowed.holds(expr.value)):
+            self.enforce(Rule(expr, allowed, dimension, what, span))
         return self.quantities.literal(expr, name, dimension, span) if name else expr
 
     def probability(self, expression: tree.Expression, name: str) -> Expr:

@@ -1,0 +1,164 @@
+"""A fast reader for long texts, compiled at run time from the parser that textX built for the grammar.
+
+Each rule becomes one Python function, which makes objects with the same attributes as textX's. The recogniser
+knows nothing of the language, reads only code without comments, and explains no mistake: whatever it does not
+accept goes to textX.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_LONG_LIST = 500
+
+
+class Reading(NamedTuple):
+    root: Any
+    """None if textX must decide."""
+    sound: list[tuple[int, int]]
+    """Whole items in the middle of long lists. A mistake is the same mistake without them."""
+
+
+def compile_recogniser(metamodel: Any) -> Callable[[str], Reading]:
+    parser = metamodel._parser_blueprint
+    compiler, start_rule = _Compiler(parser.ws), parser.parser_model.nodes[0]
+    start = compiler.function(start_rule)
+    program = compile("\n".join(compiler.lines), "<recogniser>", "exec")
+
+    def recognise(code: str) -> Reading:
+        # The mark at the end saves a test of the length before each look at a character.
+        state: dict[str, Any] = {**compiler.constants, "text": f"{code}\0", "sound": [], "doubts": []}
+        exec(program, state)
+        root = state[start](len(code) - len(code.lstrip(parser.ws)))
+        is_whole = root is not None and root._next == len(code) and not state["doubts"]
+        return Reading(root if is_whole else None, state["sound"])
+
+    return recognise
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return [f" {line}" for line in lines]
+
+
+def _is_assignment(rule: Any) -> bool:
+    return bool(rule.rule_name.startswith("__asgn"))
+
+
+def _is_called(rule: Any) -> bool:
+    return bool(rule.root and not _is_assignment(rule) and rule._tx_class._tx_type != "match")
+
+
+def _assigns(rule: Any) -> bool:
+    return _is_assignment(rule) or (not rule.root and any(map(_assigns, rule.nodes)))
+
+
+def _initials(rule: Any) -> str | None:
+    """The characters that a match must start with, if that is plain to see."""
+    match type(rule).__name__:
+        case "StrMatch":
+            return str(rule.to_match[0])
+        case "RegExMatch":
+            return rule.to_match[0] if rule.to_match.isalpha() else None
+        case "Sequence" | "OneOrMore":
+            return _initials(rule.nodes[0])
+        case "OrderedChoice":
+            found = [_initials(option) for option in rule.nodes]
+            return None if None in found else "".join(map(str, found))
+    return None
+
+
+class _Compiler:
+    """In the code that this writes, `at` is the start of the next token and `end` the end of the last.
+    The lines for an expression set `ok`, and `value` if it has one; unless `ok`, they leave `at` and `end` alone."""
+
+    def __init__(self, spaces: str) -> None:
+        self.lines: list[str] = []
+        self.constants: dict[str, Any] = {}
+        self._spaces = spaces
+        self._count = 0
+
+    def function(self, rule: Any) -> str:
+        name, kind = rule.rule_name, rule._tx_class
+        if name not in self.constants:
+            lists = [key for key, attribute in kind._tx_attrs.items() if attribute.mult.endswith("*")]
+            absent = {key: False if found.bool_assignment else None for key, found in kind._tx_attrs.items()}
+            self.constants[name] = type(name, (), absent | dict.fromkeys(lists, ()))
+            if kind._tx_type == "abstract":
+                body = [*self._inline(rule, lists), "return value if ok else None"]
+            else:
+                body = [f"node = {name}()", "node._tx_position = at", *self._inline(rule, lists)]
+                body += ["if ok:", " node._tx_position_end = end; node._next = at", " return node"]
+            self.lines += [f"def read_{name}(at):", " end = at", *_indented(body)]
+        return f"read_{name}"
+
+    def _fresh(self, prefix: str) -> str:
+        self._count += 1
+        return f"{prefix}{self._count}"
+
+    def _match(self, rule: Any, lists: list[str]) -> list[str]:
+        if not _is_called(rule):
+            return self._inline(rule, lists)
+        call = f"(value := {self.function(rule)}(at)) is not None"
+        return self._step(rule, call, "end = value._tx_position_end; at = value._next")
+
+    def _step(self, rule: Any, test: str, advance: str) -> list[str]:
+        guard = f"text[at] in {initials!r} and " if (initials := _initials(rule)) else ""
+        return [f"if ok := {guard}{test}: {advance}"]
+
+    def _token(self, rule: Any) -> list[str]:
+        pattern = rule.regex.pattern if hasattr(rule, "regex") else re.escape(rule.to_match)
+        name = self._fresh("token")
+        self.constants[name] = re.compile(f"({pattern})[{self._spaces}]*", re.MULTILINE).match
+        test = f"(found := {name}(text, at)) is not None"
+        return self._step(rule, test, "value = found[1]; end = at + len(value); at = found.end()")
+
+    def _inline(self, rule: Any, lists: list[str]) -> list[str]:
+        kind = type(rule).__name__
+        if kind in ("StrMatch", "RegExMatch"):
+            return self._token(rule)
+        if kind == "Sequence" and not _is_assignment(rule):
+            # A whole rule that fails is thrown away, with all that was assigned to it.
+            return self._sequence(
+                [(self._match(part, lists), _assigns(part) and not rule.root) for part in rule.nodes]
+            )
+        first, *others = [self._match(part, lists) for part in rule.nodes]
+        if _is_assignment(rule):
+            slot = f"node.{rule._attr_name}"
+            store = f"{slot} = {'True' if kind == 'Optional' else 'value'}"
+            if rule._attr_name in lists:
+                first += ["if ok:", f" if {slot}: {slot}.append(value)", f" else: {slot} = [value]"]
+            else:
+                first.append(f"if ok: {store}")
+        match kind:
+            case "Sequence":
+                return first
+            case "OrderedChoice":
+                return first + [line for other in others for line in ("if not ok:", *_indented(other))]
+            case "Optional":
+                return [*first, "ok = True"]
+            case "And" | "Not":
+                mark = self._fresh("mark")
+                return [f"{mark} = at, end", *first, f"at, end = {mark}", f"ok = ok == {kind == 'And'}"]
+            case "ZeroOrMore" | "OneOrMore":
+                again = self._sequence([(self._token(rule.sep), False), (first, True)]) if rule.sep else first
+                return self._repetition(first, again) + (["ok = True"] if kind == "ZeroOrMore" else [])
+        raise NotImplementedError(f"the recogniser has no translation for {kind}")
+
+    def _sequence(self, parts: list[tuple[list[str], bool]]) -> list[str]:
+        """An assignment is never undone. Where it would have to be, the reading is in doubt."""
+        (first, assigned), *rest = parts
+        if not rest:
+            return first
+        mark, lines = self._fresh("mark"), list[str]()
+        for part, assigns in rest:
+            doubt = ["if not ok: doubts.append(at)"] if assigned else []
+            lines += ["if ok:", *_indented(part + doubt)]
+            assigned |= assigns
+        return [f"{mark} = at, end", *first, *lines, f"if not ok: at, end = {mark}"]
+
+    def _repetition(self, first: list[str], again: list[str]) -> list[str]:
+        start, last, current = (self._fresh("place") for _ in range(3))
+        loop = [f"{last} = {current}; {current} = at", *again]
+        note = f"if {last} - {start} > {_LONG_LIST}: sound.append(({start}, {last}))"
+        more = [f"{start} = {current} = at", "while ok:", *_indented(loop), note, "ok = True"]
+        return [*first, "if ok:", *_indented(more)]
