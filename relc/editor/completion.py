@@ -1,0 +1,246 @@
+"""What can be written at a place, and the arguments of the call that is being written."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from relc.diagnostics import Source, Span
+from relc.editor.place import Frame, Place, open_text, place_at
+from relc.editor.vocabulary import PARAMETERS
+from relc.sema.imports import beside
+from relc.sema.program import Component, Interface, Program
+from relc.syntax import tree, words
+
+_BEFORE_FAILURE = ("raise", "fails", "catch", "raises", "detected", "undetected", "on")
+_BEFORE_FILE = re.compile(r"(?:(?P<model>\bimport)|\bsamples\s*\()\s*$")
+
+
+class Suggestion(NamedTuple):
+    text: str
+    kind: str
+    """A `Symbol.kind`, or `keyword`, `function`, `constant`, `unit`, `file` or `folder`."""
+    detail: str = ""
+
+
+class Signature(NamedTuple):
+    name: str
+    arguments: tuple[str, ...]
+    current: int
+
+
+def complete(program: Program, source: Source, offset: int) -> tuple[int, list[Suggestion]]:
+    """Where the text to replace starts, and what fits there, likeliest first."""
+    if (text := open_text(source, offset)) is not None:
+        return _file_names(Span(source, offset - len(text), offset))
+    place = place_at(source, offset)
+    if place is None:
+        return offset, []
+    expected = place.expected()
+    found = _all("unit", set(words.UNITS) - {"\u03bcs"}, key=words.UNITS.get) if place.after_number else []
+    if "NAME" in expected:
+        found += _Names(program, place).suggest(is_value="NUMBER_WITH_UNIT" in expected)
+    found += _all("keyword", (word for word in expected if word.isalpha() and word.islower()))
+    return place.start, list(dict.fromkeys(found))
+
+
+def signature_at(program: Program, source: Source, offset: int) -> Signature | None:
+    place = place_at(source, offset) or place_at(source, len(source.text[:offset].rstrip("0123456789._")))
+    for index, frame in reversed(list(enumerate(place.frames if place else ()))):
+        if place and frame.callee:
+            is_call = place.frames[index - 1].clause == "call"
+            arguments = (
+                _Names(program, place).arguments_of(frame.callee)
+                if is_call
+                else PARAMETERS.get(frame.callee[0])
+            )
+            return Signature(".".join(frame.callee), arguments, len(frame.earlier)) if arguments else None
+    return None
+
+
+def _all(kind: str, names: Iterable[str], key: Any = None) -> list[Suggestion]:
+    return [Suggestion(name, kind) for name in (sorted(sorted(names), key=key) if key else names)]
+
+
+def _functions(names: Iterable[str]) -> list[Suggestion]:
+    return [Suggestion(name, "function", _brackets(PARAMETERS.get(name, ()))) for name in names]
+
+
+def _brackets(arguments: Iterable[str]) -> str:
+    return f"({listed})" if (listed := ", ".join(arguments)) else ""
+
+
+def _services(owner: Component | Interface | None) -> list[Suggestion]:
+    services = owner.services.items() if owner else ()
+    return [
+        Suggestion(name, "service", _brackets(a.text for a in found.arguments)) for name, found in services
+    ]
+
+
+def _instances(instances: Mapping[str, tree.Instance]) -> list[Suggestion]:
+    return [Suggestion(name, "instance", found.component.text) for name, found in instances.items()]
+
+
+def _steps(body: tree.Block) -> list[Suggestion]:
+    return _all(
+        "step", (found.name.text for found in tree.statements_in(body) if isinstance(found, tree.Step))
+    )
+
+
+def _file_names(typed: Span) -> tuple[int, list[Suggestion]]:
+    before = _BEFORE_FILE.search(typed.source.text, max(typed.start - 100, 0), typed.start)
+    if before is None or not typed.text.startswith('"'):
+        return typed.end, []
+    folder, slash, partial = typed.text[1:].rpartition("/")
+    try:
+        entries = sorted(os.scandir(beside(typed, folder + slash)), key=lambda entry: entry.name)
+        return typed.end - len(partial), [
+            Suggestion(entry.name, "folder" if entry.is_dir() else "file")
+            for entry in entries
+            if not entry.name.startswith(".")
+            and (entry.is_dir() or entry.name.endswith(".rel") == bool(before["model"]))
+        ]
+    except (OSError, ValueError):
+        return typed.end, []
+
+
+class _Names:
+    def __init__(self, program: Program, place: Place) -> None:
+        self._program = program
+        self._place = place
+        top = place.frames[0]
+        name = top.item[1] if len(top.item) > 1 else ""
+        self._component = program.components.get(name) if top.keyword == "component" else None
+        self._in_query = top.keyword == "require"
+        self._instances: Mapping[str, tree.Instance] = (
+            self._component.instances
+            if self._component
+            else program.instances_in(program.variants.get(name) if top.keyword == "variant" else None)
+        )
+
+    def suggest(self, is_value: bool) -> list[Suggestion]:
+        frame = self._place.frames[-1]
+        if frame.last == ".":
+            return self._members(frame, frame.dotted(len(frame.item) - 1))
+        if frame.kind == "bindings" and (found := self._binding(frame)) is not None:
+            return found
+        if frame.kind == "detect" and ":" not in frame.item:
+            return self._failures(or_ok=True)
+        if frame.kind == "incomplete" and not frame.item:
+            return self._failures()
+        if self._in_query and frame.callee and frame.callee[0] in words.MEASURES:
+            return self._subjects(frame.callee[0])
+        return self._values(frame) if is_value else self._after_keyword(frame)
+
+    def arguments_of(self, path: tuple[str, ...]) -> tuple[str, ...]:
+        owner = self._callee(path[0]) if len(path) > 1 else self._component
+        service = owner.services.get(path[-1]) if owner else None
+        return tuple(argument.text for argument in service.arguments) if service else ()
+
+    def _failures(self, or_ok: bool = False) -> list[Suggestion]:
+        built_in = [words.RESOURCE_DOWN, *(["ok"] if or_ok else [])]
+        return _all("failure", self._program.failures) + _all("constant", built_in)
+
+    def _callees(self) -> list[Suggestion]:
+        ports = self._component.ports.items() if self._component else ()
+        return [Suggestion(name, "requires", port.type.text) for name, port in ports] + _instances(
+            self._instances
+        )
+
+    def _callee(self, name: str) -> Component | Interface | None:
+        if self._component and name in self._component.ports:
+            return self._program.port_type(self._component.ports[name])
+        return self._instance((name,))
+
+    def _instance(self, path: tuple[str, ...]) -> Component | None:
+        instances, component = self._instances, None
+        for name in path:
+            component = (
+                self._program.components.get(instances[name].component.text) if name in instances else None
+            )
+            if component is None:
+                break
+            instances = component.instances
+        return component
+
+    def _after_keyword(self, frame: Frame) -> list[Suggestion]:
+        program, clause = self._program, frame.clause
+        if frame.kind == "variant" and not frame.wants_operand:
+            return _all("param", program.params) + self._callees() + _all("scenario", program.scenarios)
+        if frame.kind == "flow" and clause in ("->", "else"):
+            return _all("state", self._place.states()) + _all("constant", ["end"])
+        if clause == "using" or (clause == "on" and frame.keyword in ("instance", "resource")):
+            return _all("resource", program.resources)
+        if clause in _BEFORE_FAILURE or frame.last == "growth":
+            return self._failures()
+        match clause, frame.last:
+            case "call", _:
+                return self._callees() + _services(self._component)
+            case "growth", _:
+                return _functions(words.GROWTH_MODELS)
+            case ("requires", ":") | ("provides", _):
+                return _all("interface", program.interfaces) + _all("component", program.components)
+            case "instance", "=":
+                return _all("component", program.components)
+            case "instance", "instance" if frame.kind == "variant":
+                return _instances(program.instances)
+            case "with", _:
+                return _all("param", program.params)
+            case "repairs", _:
+                return self._callees()
+        return []
+
+    def _binding(self, frame: Frame) -> list[Suggestion] | None:
+        """None where it is the value of a parameter."""
+        component = self._program.components.get(frame.callee[0]) if frame.callee else None
+        if frame.last == "via":
+            return _all("resource", self._program.resources)
+        if not frame.item:
+            keys = _all("requires", component.ports) + _all("param", component.params) if component else []
+            return [key for key in keys if key.text not in frame.earlier]
+        if component is None or frame.keyword not in component.ports:
+            return None
+        wanted = self._program.port_type(component.ports[frame.keyword])
+
+        def fits(offered: Component | Interface | None) -> bool:
+            return not (wanted and offered) or wanted.services.keys() <= offered.services.keys()
+
+        return [found for found in self._callees() if fits(self._callee(found.text))]
+
+    def _members(self, frame: Frame, path: tuple[str, ...]) -> list[Suggestion]:
+        if frame.clause == "call":
+            return _services(self._callee(path[0])) if len(path) == 1 else []
+        names_part = self._in_query and frame.callee in (("blame",), ("visits",))
+        if len(path) == 1 and self._component is None and path[0] in self._program.scenarios:
+            body = self._program.scenarios[path[0]].body
+            return _steps(body) if names_part else _all("param", self._program.params)
+        component = self._instance(path)
+        if component is None:
+            owner = self._instance(path[:-1])
+            service = owner.services.get(path[-1]) if owner and names_part else None
+            return _steps(service.body) if service else []
+        if frame.clause == "repairs":
+            return _instances(component.instances)
+        own = _services(component) if names_part else _all("param", component.params)
+        return own + _instances(component.instances)
+
+    def _subjects(self, measure: str) -> list[Suggestion]:
+        if measure in ("failure", "time"):
+            return self._failures(or_ok=measure == "time")
+        resources = _all("resource", self._program.resources) if measure != "visits" else []
+        if measure not in ("blame", "visits"):
+            return resources
+        return self._callees() + _all("scenario", self._program.scenarios) + resources
+
+    def _values(self, frame: Frame) -> list[Suggestion]:
+        found = _all("argument", (name for outer in self._place.frames for name in outer.arguments))
+        found += _all("param", [*(self._component.params if self._component else ()), *self._program.params])
+        if frame.last == "/":
+            found += _all("unit", ("s", "min", "h", "day", "year"))
+        found += _functions((*words.MEASURES, *words.STATISTICS) if self._in_query else words.DISTRIBUTIONS)
+        with_params = {name: one for name, one in self._instances.items() if self._has_members(name)}
+        return found + _functions(words.FUNCTIONS) + _all("constant", words.TRUTHS) + _instances(with_params)
+
+    def _has_members(self, instance: str) -> bool:
+        component = self._instance((instance,))
+        return bool(component and (component.params or component.instances))

@@ -1,0 +1,149 @@
+"""What hovers and code lenses say: a declaration, its comment, and its live numbers."""
+
+import re
+from typing import NamedTuple
+
+from relc.diagnostics import Source, Span
+from relc.editor.analysis import Analysis
+from relc.editor.figures import Answer, Question
+from relc.editor.place import open_text
+from relc.editor.symbols import Symbol
+from relc.editor.vocabulary import MEANINGS, PARAMETERS
+from relc.syntax import tree
+from relc.syntax.formatter.tokens import COMMENT, NAME, STRING
+
+_LONGEST_HEADING = 200
+_FIGURES_IN_A_LENS = 3
+_TRAILING_COMMENT = re.compile(r",?[ \t]*//(.*)")
+
+
+class Topic(NamedTuple):
+    span: Span
+    heading: str
+    """In the language itself."""
+    explanation: str
+    """Markdown."""
+    question: Question | None = None
+
+
+def topic_at(model: Analysis, source: Source, offset: int) -> Topic | None:
+    if open_text(source, offset) is not None:
+        return None
+    if found := model.name_at(source, offset):
+        use, symbol = found
+        return Topic(use, heading(symbol), _escaped(_comment(symbol)), _question(model, symbol))
+    word = _word_at(source, offset)
+    meaning = MEANINGS.get(word.text, "") if word else ""
+    for number, line in enumerate(model.program.requirements):
+        if line.span.source is source and line.span.start <= offset <= line.span.end:
+            return Topic(line.span, f"require {line.text}", meaning, Question("require", (str(number),)))
+    if word is None or not meaning:
+        return None
+    arguments = f"({', '.join(PARAMETERS[word.text])})" if word.text in PARAMETERS else ""
+    return Topic(word, word.text + arguments, meaning)
+
+
+def lenses(model: Analysis, source: Source) -> list[tuple[Span, Question]]:
+    """In the order in which to compute them: a requirement may ask for a whole distribution, so those are last."""
+    found = [
+        (symbol.name.span, question)
+        for top in model.outlines[source]
+        for symbol in (top.children if top.kind == "component" else [top])
+        if symbol.kind in ("service", "scenario", "variant") and (question := _question(model, symbol))
+    ]
+    for number, line in enumerate(model.program.requirements):
+        if line.span.source is source:
+            found.append((line.span.first(len("require")), Question("require", (str(number),))))
+    return found
+
+
+def heading(symbol: Symbol) -> str:
+    """The declaration on one line, without its body."""
+    node, span = symbol.node, symbol.span
+    if symbol.kind == "argument" and symbol.owner:
+        return heading(symbol.owner)
+    if isinstance(node, (tree.Service, tree.Scenario)):
+        span = span._replace(end=node.body.span.start)
+    text = " ".join(re.sub(rf"({STRING})|{COMMENT}", lambda found: found[1] or " ", span.text).split())
+    if symbol.kind in ("component", "campaign"):
+        text = text.partition("{")[0].strip()
+    if isinstance(node, (tree.Name, tree.Signature)):
+        text = f"{symbol.kind} {text}"
+    return text if len(text) <= _LONGEST_HEADING else f"{text[:_LONGEST_HEADING]}…"
+
+
+def hover_text(topic: Topic, answer: Answer | None, markdown: bool) -> str:
+    figures = [f"{label}: {text}" if label else text for label, text in answer.figures] if answer else []
+    if answer and answer.left_out:
+        figures.append(f"and {answer.left_out:,} more")
+    notes = answer.notes if answer else ()
+    if not markdown:
+        parts = [topic.heading, re.sub(r"\\(.)", r"\1", topic.explanation), "\n".join(figures), *notes]
+    else:
+        fence = "`" * max(3, topic.heading.count("`") + 1)
+        listed = (
+            "\n".join(f"- {_escaped(line)}" for line in figures)
+            if len(figures) > 1
+            else _escaped("".join(figures))
+        )
+        parts = [f"{fence}rel\n{topic.heading}\n{fence}", topic.explanation, listed, *map(_escaped, notes)]
+    return "\n\n".join(filter(None, parts))
+
+
+def lens_title(answer: Answer) -> str:
+    figures = answer.figures
+    if len({figure.text for figure in figures}) == 1 and not answer.left_out:
+        return figures[0].text
+    parts = [f"{label}: {text}" for label, text in figures[:_FIGURES_IN_A_LENS]]
+    rest = len(figures) - len(parts) + answer.left_out
+    return "  |  ".join([*parts, f"{rest:,} more"] if rest else parts)
+
+
+def _question(model: Analysis, symbol: Symbol) -> Question | None:
+    name, owner = symbol.name.text, symbol.owner
+    match symbol.kind:
+        case "service":
+            services = model.implementations(symbol) if owner and owner.kind == "interface" else [symbol]
+            owned = (found for found in services if found.owner and found.owner.kind == "component")
+            return Question("service", tuple(map(_qualified, owned)))
+        case "param":
+            return Question("param", (_qualified(symbol),))
+        case "scenario" | "variant":
+            return Question(symbol.kind, (name,))
+        case "failure" if model.program.scenarios:
+            return Question("query", (f"failure({name})",))
+        case "instance" | "resource" if owner is None and model.program.scenarios:
+            return Question("query", (f"blame({name})",))
+    return None
+
+
+def _qualified(symbol: Symbol) -> str:
+    return f"{symbol.owner.name.text}.{symbol.name.text}" if symbol.owner else symbol.name.text
+
+
+def _word_at(source: Source, offset: int) -> Span | None:
+    start = source.text.rfind("\n", 0, offset) + 1
+    for word in re.finditer(NAME, source.line(source.position(offset)[0])):
+        if word.start() <= offset - start <= word.end():
+            return Span(source, start + word.start(), start + word.end())
+    return None
+
+
+def _comment(symbol: Symbol) -> str:
+    """The comment after a declaration, or else the `//` lines right above one that starts its line."""
+    span, source = symbol.span, symbol.span.source
+    if trailing := _TRAILING_COMMENT.match(source.text, span.end):
+        return trailing[1].strip()
+    if source.line(span.line)[: span.column - 1].strip() not in ("", "failure"):
+        return ""
+    lines = []
+    for number in range(span.line - 1, 0, -1):
+        if not (line := source.line(number).strip()).startswith("//"):
+            break
+        lines.append(line.lstrip("/").strip())
+    return " ".join(reversed(lines))
+
+
+def _escaped(text: str) -> str:
+    """A comment stays text: it cannot bring a link, an image or HTML into the editor."""
+    return re.sub(r"[\\\[\]<*&~#]|(?<![^\W_])_", r"\\\g<0>", text)

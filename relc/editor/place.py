@@ -1,0 +1,227 @@
+"""Where the cursor stands in half-typed text: inside which brackets, and in which clause.
+
+This goes by tokens, since the text seldom parses while it is typed. Which keywords can come next is still
+left to the grammar, which is shown a skeleton of the text: the unfinished item inside each open bracket.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+from relc import limits
+from relc.diagnostics import Reporter, Source
+from relc.editor.highlighting import KEYWORDS
+from relc.syntax.formatter.tokens import CLOSERS, COMMENT, NAME, OPENERS, STRING, TOKEN
+from relc.syntax.grammar import Mismatch, building_many_objects, match_declarations
+from relc.syntax.scan import clean_code, split_declarations
+from relc.syntax.words import DECLARATIONS, UNITS
+
+_STATEMENTS = (
+    "step",
+    "call",
+    "raise",
+    "if",
+    "branch",
+    "loop",
+    "parallel",
+    "using",
+    "retry",
+    "try",
+    "vote",
+    "flow",
+)
+_ITEM_KEYWORDS = {
+    "file": DECLARATIONS,
+    "component": ("service", "requires", "param", "instance", "growth"),
+    "resource": ("mttf", "mttr", "availability", "loss", "speed", "raises"),
+    "variant": ("instance",),
+    "campaign": ("team",),
+    "block": _STATEMENTS,
+    "parallel": _STATEMENTS,
+    "branch": ("else",),
+    "vote": ("version", "majority", "tolerate", "incomplete", "agree", "detected", "undetected"),
+    "flow": ("state",),
+}
+"""The kinds of frame whose items no comma separates, and the words that start one."""
+_BEFORE_BLOCK = ("else", "try", "catch", "version")
+_WITHIN_CLAUSE = ("of", "in", "persistent")
+_TOKEN, _WORD = re.compile(TOKEN), re.compile(rf"(?![0-9]){NAME}")
+_NOT_CODE = re.compile(rf'{STRING}|{COMMENT}|(?P<unfinished>/\*[\s\S]*|"[^\n]*)')
+
+
+@dataclass
+class Frame:
+    """The file, or a bracket that is open at the cursor."""
+
+    kind: str
+    opener: str = ""
+    start: int = 0
+    callee: tuple[str, ...] = ()
+    """The dotted name before a parenthesis."""
+    item: list[str] = field(default_factory=list)
+    """The tokens of the unfinished item. Brackets that have been closed are one token, emptied."""
+    clause: str = ""
+    """The item's last keyword, or `->`."""
+    wants_operand: bool = False
+    earlier: list[str] = field(default_factory=list)
+    """In a comma list, the first token of each finished item."""
+    arguments: list[str] = field(default_factory=list)
+    """Of the service that the item declares."""
+
+    @property
+    def keyword(self) -> str:
+        return self.item[0] if self.item else ""
+
+    @property
+    def last(self) -> str:
+        return self.item[-1] if self.item else ""
+
+    def dotted(self, end: int) -> tuple[str, ...]:
+        """The names joined by dots whose last stands before `end` in the item."""
+        start = end - 1
+        while start >= 2 and self.item[start - 1] == ".":
+            start -= 2
+        return tuple(self.item[max(start, 0) : end : 2])
+
+    def begin_item(self) -> None:
+        self.item, self.arguments, self.clause, self.wants_operand = [], [], "", False
+
+
+@dataclass
+class Place:
+    code: str
+    start: int
+    """Of the word that is being typed, or else the cursor."""
+    frames: list[Frame]
+    after_number: bool
+    """Whether a unit could stand here."""
+
+    def expected(self) -> list[str]:
+        """The keywords and token rules that the grammar accepts here."""
+        frame = self.frames[-1]
+        skeleton = " ".join(token for found in self.frames for token in (found.opener, *found.item))
+        try:
+            with building_many_objects():
+                match_declarations(f"{skeleton} ?")
+        except Mismatch as mismatch:
+            if mismatch.offset > len(skeleton):
+                return mismatch.expected
+        # There is another mistake on the way here.
+        if frame.wants_operand:
+            return ["NAME"] if frame.last in (",", ".", "->", frame.clause) else ["NAME", "NUMBER_WITH_UNIT"]
+        return list(_ITEM_KEYWORDS.get(frame.kind, ["NAME", "NUMBER_WITH_UNIT"]))
+
+    def states(self) -> list[str]:
+        """Those of the flow that the cursor is directly in."""
+        names, depth, before = [], 0, ""
+        for token in _TOKEN.findall(self.code, self.frames[-1].start):
+            depth += (token == "{") - (token == "}")
+            if depth < 0:
+                break
+            declares = depth == 0 and before == "state" and _WORD.fullmatch(token)
+            if declares:
+                names.append(token)
+            before = "" if declares else token
+        return names
+
+
+def open_text(source: Source, offset: int) -> str | None:
+    """The comment or string that the cursor is in, up to the cursor."""
+    for found in _NOT_CODE.finditer(source.text):
+        if found.start() >= offset:
+            break
+        if offset < found.end() + bool(found["unfinished"] or found.group().startswith("//")):
+            return source.text[found.start() : offset]
+    return None
+
+
+def place_at(source: Source, offset: int) -> Place | None:
+    """None in a number, or nested past the limit."""
+    code = clean_code(source, Reporter())
+    start = max(first for first, _ in split_declarations(code) if first <= offset)
+    tokens = list(_TOKEN.finditer(code, start, offset))
+    if tokens and tokens[-1].end() == offset:
+        if _WORD.fullmatch(tokens[-1].group()):
+            offset = tokens.pop().start()
+        elif _is_number(tokens[-1].group()):
+            return None
+    frames, position = [Frame("file")], start
+    for token in tokens:
+        _read(frames, token.group(), token.end(), starts_line="\n" in code[position : token.start()])
+        position = token.end()
+        if len(frames) > limits.NESTING.most:
+            return None
+    return Place(code, offset, frames, _is_number(frames[-1].last) and "\n" not in code[position:offset])
+
+
+def _is_number(token: str) -> bool:
+    return token.lstrip(".")[:1].isdigit()
+
+
+def _read(frames: list[Frame], token: str, end: int, starts_line: bool) -> None:
+    if token in OPENERS:
+        frame = frames[-1]
+        named = token == "(" and not frame.wants_operand and _WORD.fullmatch(frame.last)
+        callee = frame.dotted(len(frame.item)) if named else ()
+        frames.append(Frame(_kind_opened(frame, token), token, end, callee))
+        return
+    if token in CLOSERS:
+        _close(frames, OPENERS[CLOSERS.index(token)])
+        return
+    if starts_line and frames[-1].opener in ("(", "["):
+        # A line that starts a new item also ends any parentheses that were left open.
+        outer = max(index for index, frame in enumerate(frames) if frame.opener not in ("(", "["))
+        if token in _ITEM_KEYWORDS.get(frames[outer].kind, ()):
+            del frames[outer + 1 :]
+    frame = frames[-1]
+    if token == "," and frame.kind not in (*_ITEM_KEYWORDS, "range"):
+        frame.earlier.append(frame.keyword)
+        frame.begin_item()
+        return
+    is_word, else_if = bool(_WORD.fullmatch(token)), (frame.last, token) == ("else", "if")
+    if is_word and not else_if and _starts_item(frame, token, starts_line):
+        frame.begin_item()
+    # Where no keyword can start an item, the first word is a name.
+    may_be_keyword = frame.item or token in _ITEM_KEYWORDS.get(frame.kind, ())
+    if token in KEYWORDS and may_be_keyword and (not frame.wants_operand or token == "else" or else_if):
+        frame.clause = frame.clause if token in _WITHIN_CLAUSE else token
+        frame.wants_operand = token != "persistent"
+    else:
+        frame.clause = token if token == "->" else frame.clause
+        frame.wants_operand = not (is_word or _is_number(token) or token[0] in '%"')
+    frame.item.append(token)
+
+
+def _starts_item(frame: Frame, word: str, starts_line: bool) -> bool:
+    if word in _ITEM_KEYWORDS.get(frame.kind, ()):
+        return starts_line or not frame.wants_operand
+    return frame.kind == "variant" and not frame.wants_operand and word not in ("of", "in", "on", *UNITS)
+
+
+def _kind_opened(frame: Frame, bracket: str) -> str:
+    if bracket == "[":
+        return "range"
+    if bracket == "(":
+        if frame.kind == "interface" or (frame.kind, frame.keyword) == ("component", "service"):
+            return "signature"
+        return "bindings" if frame.keyword == "instance" and frame.kind in _ITEM_KEYWORDS else "arguments"
+    if frame.kind == "vote" and frame.last == "incomplete":
+        return "incomplete"
+    if frame.wants_operand and frame.last in ("detect", "branch", "parallel", "vote", "flow"):
+        return frame.last
+    if frame.kind not in _ITEM_KEYWORDS or (frame.wants_operand and frame.last not in _BEFORE_BLOCK):
+        return "table"
+    return frame.keyword if frame.kind == "file" and frame.keyword != "scenario" else "block"
+
+
+def _close(frames: list[Frame], opener: str) -> None:
+    while opener == "{" and frames[-1].opener in ("(", "["):
+        frames.pop()
+    if frames[-1].opener != opener:
+        return
+    closed, frame = frames.pop(), frames[-1]
+    if closed.kind == "signature":
+        frame.arguments = [name for name in (*closed.earlier, closed.keyword) if name]
+    frame.item.append({"{": "{}", "[": "[0, 0]", "(": "()" if closed.callee else "(0)"}[opener])
+    frame.wants_operand = False
+    if frame.kind == "branch" and closed.kind == "block":
+        frame.begin_item()

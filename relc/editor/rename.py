@@ -1,0 +1,138 @@
+"""All the places of a name, in every model that shares its file, and renaming it without a change of meaning."""
+
+import re
+import unicodedata
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+from relc.diagnostics import ModelError, Reporter, Span, error
+from relc.editor.analysis import Analysis
+from relc.editor.files import File
+from relc.editor.workspace import Workspace
+from relc.syntax.formatter.tokens import TOKEN
+from relc.syntax.scan import clean_code
+from relc.syntax.words import RESERVED, RESOURCE_DOWN
+
+Place = tuple[str, int]
+"""A file's key and an offset. Unlike a span, it is the same in every model that holds the file."""
+
+
+class Mentions(NamedTuple):
+    spans: dict[Place, Span]
+    definitions: set[Place]
+    models: list[Analysis]
+
+
+def _place(model: Analysis, span: Span) -> Place:
+    return model.keys[span.source], span.start
+
+
+def mentions(workspace: Workspace, home: Analysis, name: Span) -> Mentions:
+    """Where the name at `name` stands, with the names that must stay the same as it."""
+    models, asked = {home.root.key: home}, set[str]()
+    spans = {_place(home, name): name}
+    while new_files := {key: span.source for (key, _), span in spans.items() if key not in asked}:
+        asked.update(new_files)
+        for file in map(File.of, new_files.values()):
+            models.update((root.key, workspace.analysis(root)) for root in workspace.importers(file))
+        neighbours: dict[Place, dict[Place, Span]] = {}
+        for model in models.values():
+            for one, other in _links(model):
+                neighbours.setdefault(_place(model, one), {})[_place(model, other)] = other
+                neighbours.setdefault(_place(model, other), {})[_place(model, one)] = one
+        pending = list(spans)
+        while pending:
+            reached = neighbours.get(pending.pop(), {})
+            pending += reached.keys() - spans.keys()
+            spans.update(reached)
+    definitions = {_place(model, span) for model in models.values() for span in model.symbols}
+    return Mentions(dict(sorted(spans.items())), definitions & spans.keys(), list(models.values()))
+
+
+def _links(model: Analysis) -> Iterator[tuple[Span, Span]]:
+    program = model.program
+    yield from ((use, definition.span) for use, definition in program.references)
+    for one, other in program.same_names:
+        yield one.span, other.span
+        if model.symbols[one.span].kind != "instance":
+            continue
+        # Calls and settings are written once for an instance and for its replacement in a variant.
+        old, new = (program.components.get(model.symbols[n.span].node.component.text) for n in (one, other))
+        if old and new:
+            for first, second in ((old.services, new.services), (old.params, new.params)):
+                yield from (
+                    (first.definition(n).span, second.definition(n).span) for n in first if n in second
+                )
+    # A query means all the steps of a service that have the name.
+    first_steps: dict[object, Span] = {}
+    for span, symbol in model.symbols.items():
+        if symbol.kind == "step":
+            yield span, first_steps.setdefault((symbol.owner, symbol.name.text), span)
+
+
+def rename(workspace: Workspace, home: Analysis, name: Span, new_name: str) -> list[Span]:
+    """The spans to replace. Raises `ModelError` if that would break a model or change what it means."""
+    # Python's rule for names is near enough to ours, and reading the result again finds the rest.
+    if not new_name.replace("\u200c", "").replace("\u200d", "").isidentifier():
+        raise _refusal(f"`{new_name}` is not a name: use letters, digits and `_`")
+    if new_name in (*RESERVED, RESOURCE_DOWN):
+        raise _refusal(f"`{new_name}` is reserved")
+    found = mentions(workspace, home, name)
+    for model in found.models:
+        _check_nothing_is_hidden(model, name.text)
+
+    by_file: dict[str, list[Span]] = {}
+    for (key, _), span in found.spans.items():
+        by_file.setdefault(key, []).append(span)
+    edits = {key: _Edit(spans, new_name) for key, spans in by_file.items()}
+    buffers = {**workspace.buffers, **{key: edit.text for key, edit in edits.items()}}
+
+    def moved(place: Place) -> Place:
+        key, offset = place
+        return key, edits[key].moved(offset) if key in edits else offset
+
+    for before in found.models:
+        after = Analysis(before.root, buffers)
+        earlier = Counter(problem.code for problem in before.diagnostics)
+        for problem in after.diagnostics:
+            earlier[problem.code] -= 1
+            if problem.severity == "error" and earlier[problem.code] < 0:
+                raise _refusal(f"cannot rename to `{new_name}`: {problem.message}")
+        meant = {_place(after, use): _place(after, definition) for use, definition in after.occurrences()}
+        for use, definition in before.occurrences():
+            if meant.get(moved(_place(before, use))) != moved(_place(before, definition)):
+                raise _refusal(f"cannot rename to `{new_name}`: the name at {use} would mean something else")
+    return list(found.spans.values())
+
+
+def _check_nothing_is_hidden(model: Analysis, name: str) -> None:
+    """The parser skips what it cannot read, and a use of the name there would be left behind."""
+    if not model.failed:
+        return
+    known, name = {use for use, _ in model.occurrences()}, unicodedata.normalize("NFC", name)
+    for source in model.keys:
+        words = (Span(source, *token.span()) for token in re.finditer(TOKEN, clean_code(source, Reporter())))
+        for word in words:
+            if word not in known and unicodedata.normalize("NFC", word.text) == name:
+                raise _refusal(f"mend the model's errors first: they hide what `{name}` means at {word}")
+
+
+class _Edit:
+    """One file with the new name in place of `spans`, which are in order."""
+
+    def __init__(self, spans: list[Span], new_name: str) -> None:
+        text = spans[0].source.text
+        self._starts = [span.start for span in spans]
+        kept = zip([0, *(span.end for span in spans)], [*self._starts, len(text)], strict=True)
+        self.text = new_name.join(text[start:end] for start, end in kept)
+        self._shifts = [0, *accumulate(len(new_name) - (span.end - span.start) for span in spans)]
+
+    def moved(self, offset: int) -> int:
+        return offset + self._shifts[bisect_left(self._starts, offset)]
+
+
+def _refusal(message: str) -> ModelError:
+    return ModelError(error("bad-option", message))

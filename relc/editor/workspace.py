@@ -1,0 +1,154 @@
+"""The open buffers, the `.rel` files around them, and which model each file belongs to."""
+
+import os
+import re
+from collections import deque
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from pygls.uris import from_fs_path, to_fs_path
+
+from relc import limits
+from relc.diagnostics import RelcError, Source, Span
+from relc.editor.analysis import Analysis
+from relc.editor.files import File, Overlay
+from relc.sema.imports import beside
+from relc.syntax.formatter.tokens import COMMENT, STRING
+
+_LANDMARKS = re.compile(
+    rf"{COMMENT}|\bimport(?:\s|{COMMENT})*+(?P<path>{STRING})|(?P<scenario>\bscenario\b)|{STRING}"
+)
+_NOT_SEARCHED = ("node_modules", "__pycache__", "site-packages")
+
+
+class _Glance(NamedTuple):
+    """What can be told of a file without parsing it."""
+
+    overlay: Overlay
+    imports: frozenset[str]
+    has_scenario: bool
+
+
+class Document(NamedTuple):
+    file: File
+    uri: str
+    version: int | None
+
+
+def file_at(uri: str) -> File:
+    path = to_fs_path(uri)
+    return File.at(Path(path)) if path else File(uri, None)
+
+
+class Workspace:
+    def __init__(self) -> None:
+        self.documents: dict[str, Document] = {}
+        """The open ones, by their file's key."""
+        self.buffers: dict[str, str] = {}
+        self.searched_everywhere = True
+        self._on_disk: dict[str, File] = {}
+        self._glances: dict[str, _Glance] = {}
+        self._analyses: dict[str, Analysis] = {}
+
+    def put(self, uri: str, text: str, version: int | None) -> File:
+        file = file_at(uri)
+        if file.path and file.key not in self.documents:
+            self._search([file.path.parent], deep=False)
+        self.documents[file.key] = Document(file, uri, version)
+        # The parser drops a byte-order mark, but the editor counts it. A zero-width space is as long.
+        self.buffers[file.key] = "\u200b" + text[1:] if text.startswith("\ufeff") else text
+        return file
+
+    def close(self, uri: str) -> None:
+        key = file_at(uri).key
+        for by_key in (self.documents, self.buffers, self._analyses):
+            by_key.pop(key, None)
+
+    def uri_of(self, source: Source) -> str:
+        """As the editor spelt it, if the file is open."""
+        file = File.of(source)
+        if file.key in self.documents or file.path is None:
+            return self.documents[file.key].uri if file.key in self.documents else file.key
+        return from_fs_path(os.path.abspath(file.path)) or file.key
+
+    def analysis(self, root: File) -> Analysis:
+        found = self._analyses.get(root.key)
+        if found is None or not found.overlay.is_current:
+            found = self._analyses[root.key] = Analysis(root, self.buffers)
+        return found
+
+    def home(self, file: File) -> Analysis:
+        """The model in which to read a file. A library may use names that only its importer declares."""
+        importers = self.importers(file)
+        if not importers or (self._glance(file).has_scenario and not self.analysis(file).failed):
+            return self.analysis(file)
+        imported = {key for importer in importers for key in self._glance(importer).imports}
+        best = min(
+            importers, key=lambda found: (found.key in imported, found.key not in self.documents, found.key)
+        )
+        analysis = self.analysis(best)
+        return analysis if file.key in analysis.trees else self.analysis(file)
+
+    def importers(self, file: File) -> list[File]:
+        """The known files that import this one, directly or not. It is among them if it is in a cycle."""
+        known = {**self._on_disk, **{key: document.file for key, document in self.documents.items()}}
+        imported_by: dict[str, list[File]] = {}
+        for other in known.values():
+            for key in self._glance(other).imports:
+                imported_by.setdefault(key, []).append(other)
+        found: dict[str, File] = {}
+        pending = [file]
+        while pending:
+            for importer in imported_by.get(pending.pop().key, ()):
+                if importer.key not in found:
+                    found[importer.key] = importer
+                    pending.append(importer)
+        return list(found.values())
+
+    def search(self, folder_uris: Iterable[str]) -> None:
+        """Look again for `.rel` files, below these folders and beside each open file."""
+        self._on_disk.clear()
+        self._search(
+            [found.file.path.parent for found in self.documents.values() if found.file.path], deep=False
+        )
+        folders = [Path(path) for path in map(to_fs_path, folder_uris) if path]
+        self.searched_everywhere = self._search(folders, deep=True)
+
+    def notice(self, uri: str) -> None:
+        """A file has appeared or changed on the disk."""
+        if (file := file_at(uri)).path and file.key.endswith(".rel"):
+            self._on_disk[file.key] = file
+
+    def _search(self, folders: list[Path], deep: bool) -> bool:
+        """Nearest first, and returns whether that was all."""
+        pending, left = deque(dict.fromkeys(folders)), limits.WORKSPACE_ENTRIES.most
+        while pending and left > 0:
+            try:
+                entries = list(os.scandir(pending.popleft()))
+            except (OSError, ValueError):
+                continue
+            left -= len(entries)
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    if deep and not entry.name.startswith(".") and entry.name not in _NOT_SEARCHED:
+                        pending.append(Path(entry.path))
+                elif entry.name.endswith(".rel"):
+                    file = File.at(Path(entry.path))
+                    self._on_disk[file.key] = file
+        return not pending
+
+    def _glance(self, file: File) -> _Glance:
+        glance = self._glances.get(file.key)
+        if glance is None or not glance.overlay.is_current:
+            overlay = Overlay(self.buffers)
+            try:
+                source = overlay.source(file)
+            except RelcError:
+                source = Source(file.key, "")
+            landmarks = list(_LANDMARKS.finditer(source.text))
+            names = [re.sub(r'\\(["\\])', r"\1", found["path"][1:-1]) for found in landmarks if found["path"]]
+            imports = frozenset(File.at(beside(Span(source, 0, 0), name)).key for name in names)
+            glance = _Glance(overlay, imports, any(found["scenario"] for found in landmarks))
+            self._glances[file.key] = glance
+        return glance

@@ -1,0 +1,98 @@
+"""The live numbers, against values worked out by hand."""
+
+import time
+
+import pytest
+
+from relc.editor.analysis import Analysis
+from relc.editor.deadline import within
+from relc.editor.figures import Figures, Question
+from relc.editor.files import File
+from relc.editor.hover import hover_text, lens_title, topic_at
+
+MODEL = """failure Late
+// How [often](http://localhost) <b>it</b> fails
+param chance = 0.1
+param lost = 0
+resource host { loss lost }
+interface Store { read }
+component Disk provides Store {
+  param pause = 2 ms
+  service read { step seek takes pause fails Late: chance }
+  service write(copies) { loop copies { call read } }
+  service spare { raise Late }
+  service unused(size) {}
+}
+component Absent { service run {} }
+instance fast = Disk
+instance slow = Disk(pause = 3 s) on host
+scenario few: 0.5 { call fast.write(2) }
+scenario many: 0.5 with chance = 0.2, lost = 0.5 { call slow.read }
+variant Safe { chance = 0 }
+require failure <= 0.395
+require time < 0.5 s
+"""
+
+
+def hovered(word, text=MODEL, markdown=False):
+    root = File("model", None)
+    model = Analysis(root, {root.key: text})
+    topic = topic_at(model, model.trees[root.key].source, text.index(word))
+    return hover_text(topic, topic.question and Figures(model).answer(topic.question), markdown).split("\n\n")
+
+
+READ = "fast: failure 0.1 · mean time 2 ms\nslow in many: failure 0.6 · mean time 1.5 s"
+
+
+@pytest.mark.parametrize(
+    ("word", "heading", "figures"),
+    [
+        ("read { step", "service read", READ),
+        ("read }", "service read", READ),
+        ("write(2)", "service write(copies)", "fast(copies = 2): failure 0.19 · mean time 3.8 ms"),
+        ("spare", "service spare", "fast: failure 1\nslow: failure 1"),
+        ("unused", "service unused(size)", "no scenario calls it"),
+        ("run {}", "service run", "no instance has it"),
+        ("few", "scenario few: 0.5", "reliability 0.81 · mean time 3.8 ms"),
+        ("Safe", "variant Safe { chance = 0 }", "reliability 0.75 · mean time 752 ms"),
+        ("pause = 3", "param pause = 2 ms", "fast.pause = 2 ms\nslow.pause = 3 s"),
+        ("chance }", "param chance = 0.1", "chance = 0.1\nmany.chance = 0.2"),
+        ("Late", "failure Late", "failure(Late) = 0.145"),
+        ("host {", "resource host { loss lost }", "blame(host) = 0.25"),
+        ("0.395", "require failure <= 0.395", "✓ holds: failure = 0.395"),
+        ("0.5 s", "require time < 0.5 s", "✗ does not hold: time = 751.9 ms"),
+    ],
+)
+def test_hover(word, heading, figures):
+    parts = hovered(word)
+    assert (parts[0], parts[-1]) == (heading, figures)
+
+
+def test_a_tiny_failure_probability_keeps_its_digits():
+    text = "failure F scenario main { step a fails F: 1e-20 }"
+    assert hovered("main", text)[-1] == "reliability 0." + "9" * 20
+
+
+def test_a_comment_is_shown_as_text():
+    assert hovered("chance", markdown=True)[1] == r"How \[often\](http://localhost) \<b>it\</b> fails"
+    assert hovered("chance")[1] == "How [often](http://localhost) <b>it</b> fails"
+
+
+def test_a_wrong_value_gives_no_numbers():
+    assert hovered("few", MODEL.replace("chance = 0.1", "chance = 1.1"))[-1].startswith("no numbers")
+
+
+def test_a_lens_is_short_however_many_instances_there_are():
+    instances = "".join(f"instance c{n} = C(p = 0.{n:02}) " for n in range(1, 21))
+    text = f"failure F component C {{ param p service f {{ step a fails F: p }} }} {instances}"
+    answer = Figures(Analysis(File("", None), {"": text})).answer(Question("service", ("C.f",)))
+    assert lens_title(answer) == "c1: failure 0.01  |  c2: failure 0.02  |  c3: failure 0.03  |  17 more"
+
+
+def test_endless_work_is_given_up():
+    def endless():
+        while True:
+            time.sleep(0.001)
+
+    assert within(0.02, endless) is None
+    assert within(60, lambda: 7) == 7
