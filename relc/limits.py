@@ -38,7 +38,10 @@ GRAPH_NODES = Limit(
 VOTE_VERSIONS = Limit(100, "versions in one vote", "use fewer versions")
 
 BACKOFF_RETRIES = Limit(10_000, "timed retries with a backoff", "lower the count, or drop `backoff`")
-NATIVE_FLOW_WORK = Limit(2_000_000_000, "operations to solve one flow for this measure", "try `--engine sim`")
+NATIVE_FLOW_WORK = Limit(30_000_000, "operations to solve one flow for this measure", "try `--engine sim`")
+
+BROKEN_SETS = Limit(20_000_000, "terms in one product over sets of broken things", "try `--engine sim`")
+BROKEN_WORK = Limit(4_000_000_000, "such terms over all statements of a scenario", "try `--engine sim`")
 
 CHAIN_STATES = Limit(
     5_000_000, "states in the Markov chain", "the native engine needs no chain: `--engine native`"

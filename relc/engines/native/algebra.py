@@ -81,7 +81,7 @@ class Algebra:
 
     def repeat(self, staying: Weight, leaving: Weight) -> Weight:
         """1 + staying + staying^2 + …, where `leaving` is all else, so that 1 - staying is never formed."""
-        return 1.0 / leaving
+        return 1.0 / self.handled(leaving)
 
     def visits(
         self, chain: Chain, moves: list[Weight], leaving: list[Weight], entering: list[Weight]
@@ -90,7 +90,7 @@ class Algebra:
         from relc.engines.native.chains import solve_chain
         from relc.engines.native.tape import rows, stack
 
-        return rows(solve_chain(chain, stack(moves), stack(leaving), stack(entering)))
+        return rows(solve_chain(chain, stack(moves), self.handled(stack(leaving)), stack(entering)))
 
     def race(self, time: laws.TimeLaw, stretch: Scalar, rate: Scalar) -> Race:
         """The time is multiplied by `stretch`, and `rate` is for the time so stretched."""
@@ -117,8 +117,11 @@ class Algebra:
 
     def begun(self, weight: Weight, origin: Origin) -> Weight:
         """These paths end in a failure that begins at `origin`."""
-        return weight
+        return weight * self.numbers.tag(origin) if self.numbers.traces_origins else weight
 
     def handled(self, weight: Weight) -> Weight:
         """The failure that these paths end in is not the one that the run will end in."""
-        return weight
+        return self.detached(weight) if self.numbers.traces_origins else weight
+
+    def detached(self, weight: Weight) -> Weight:
+        return plain(weight)

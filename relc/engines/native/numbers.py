@@ -15,8 +15,18 @@ Origin = Site | str
 """Where a failure begins: a step, `raise` or `vote`, or a resource by its name."""
 
 
+class TooManyPoints(Exception):
+    """A batch must be cut into pieces of at most `most` points to fit in memory."""
+
+    def __init__(self, most: int) -> None:
+        self.most = most
+
+
 class Numbers:
     """Plain floats, rounded from exact values. Subclasses give batches and tapes."""
+
+    points = 1
+    traces_origins = False
 
     def __init__(self, values: Values) -> None:
         self.values = values
@@ -47,6 +57,10 @@ class Numbers:
     def spared(self, origin: Origin) -> Scalar | None:
         """1 at the points of a batch where `origin` never fails and 0 elsewhere, or None if there are none."""
         return None
+
+    def tag(self, origin: Origin) -> Scalar:
+        """With `traces_origins`, a 1 on a tape, by which each failure that begins at `origin` is multiplied."""
+        return 1.0
 
 
 def plain(scalar: Scalar) -> Any:

@@ -1,0 +1,198 @@
+"""Reliability, failure and blame where resources and `persistent` failures stay broken.
+
+With few such things every set of them is kept, and the result is exact. With many, the likeliest sets are, and the
+probability of the runs that leave those is followed like any outcome, which makes it a true bound on the error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from relc import limits
+from relc.diagnostics import Refusal, error
+from relc.display import show_number
+from relc.engines.native.algebra import LOST, STUCK, Algebra, add, joined
+from relc.engines.native.broken import things
+from relc.engines.native.broken.breaking import Breaking
+from relc.engines.native.broken.sets import Sets
+from relc.engines.native.broken.things import SET_COST, Breakage
+from relc.engines.native.counting import Blame
+from relc.engines.native.fold import Fold
+from relc.engines.native.measures import Evaluation, chance_of
+from relc.engines.native.numbers import Scalar, TooManyPoints, is_zero, largest, plain
+from relc.engines.native.reach import Reach
+from relc.ir import graph
+from relc.ir.graph import OK
+from relc.ir.measures import FAILURE, RELIABILITY, Measure
+
+_ALWAYS_EXACT = 8
+_DEFAULT_TOLERANCE = 1e-6
+_NEGLIGIBLE = 1e-13
+_USELESS = 1e-3
+"""Without a tolerance, an error that cannot be brought down to the default is still reported, up to this."""
+_QUICK = (1_200_000, 150_000_000)
+"""Terms in one matrix product, and in one for each node, that take about a second and are spent without need."""
+_ENTRIES_AT_ONCE = 4_000_000
+_IN_TURN = (
+    "resources age in `parallel` and `vote` as if the branches ran one after another; the error covers the "
+    "difference, and the simulator keeps the real clock"
+)
+_LEFT_OUT = "unlikely combinations of broken things were left out; the error bounds their probability"
+
+
+class _Found(NamedTuple):
+    values: dict[Measure, Scalar]
+    lost: Scalar
+    aged: Scalar
+
+
+def find_outcomes(evaluation: Evaluation, measures: list[Measure]) -> None:
+    findings = evaluation.findings
+    for share, scenario in evaluation.scenarios:
+        run = _Scenario(evaluation, Reach([scenario], evaluation.numbers))
+        for found in run.find(measures):
+            for measure, value in found.values.items():
+                add(findings.values, measure, value * share)
+                add(findings.errors, measure, plain(found.lost + found.aged) * plain(share))
+            findings.notes.update(
+                {
+                    note: None
+                    for note, size in ((_LEFT_OUT, found.lost), (_IN_TURN, found.aged))
+                    if largest(size)
+                }
+            )
+
+
+class _Scenario:
+    def __init__(self, evaluation: Evaluation, reach: Reach) -> None:
+        self._numbers = evaluation.numbers
+        self._findings = evaluation.findings
+        self._tolerance = evaluation.tolerance
+        self._reach = reach
+        self._breakages = things.find_breakages(reach, self._numbers)
+
+    def find(self, measures: list[Measure]) -> Iterator[_Found]:
+        """Which host fails first matters for a failure's type and blame, but not for whether there is one."""
+        totals = [measure for measure in measures if measure in (RELIABILITY, FAILURE)]
+        if self._numbers.traces_origins or (len(totals) < len(measures) and self._is_exact(self._breakages)):
+            totals = []
+        hosts = [
+            b.thing for b in self._breakages if isinstance(b.thing, graph.Resource) and not is_zero(b.down)
+        ]
+        needed = things.needed_for_success(self._reach, self._numbers, hosts) if totals and hosts else set()
+        if needed:
+            yield self._given_that_they_work(needed, totals)
+        if rest := [measure for measure in measures if not needed or measure not in totals]:
+            yield self._solve(self._breakages, rest)
+
+    def _given_that_they_work(self, needed: set[graph.Resource], measures: list[Measure]) -> _Found:
+        all_work, one_down, breakages = 1.0, 0.0, []
+        for breakage in self._breakages:
+            if breakage.thing in needed:
+                all_work, one_down = all_work * breakage.up, one_down + all_work * breakage.down
+                breakage = breakage._replace(down=0.0, up=1.0)
+            breakages += [breakage] * breakage.is_possible
+        values, lost, aged = self._solve(breakages, measures)
+        scaled = {m: value * all_work + (one_down if m == FAILURE else 0.0) for m, value in values.items()}
+        return _Found(scaled, lost * all_work, aged * all_work)
+
+    def _affordable(self, in_one_product: int, in_all: int) -> float:
+        return min(in_one_product, in_all / len(self._reach.nodes))
+
+    def _is_exact(self, breakages: list[Breakage]) -> bool:
+        cost = things.cost_of_all_sets(breakages)
+        if len({breakage.thing for breakage in breakages}) <= _ALWAYS_EXACT:
+            return cost <= limits.BROKEN_SETS.most
+        return cost <= self._affordable(*_QUICK)
+
+    def _solve(self, breakages: list[Breakage], measures: list[Measure]) -> _Found:
+        if self._is_exact(breakages):
+            return self._fold(breakages, things.all_sets(breakages), True, measures)
+        tolerance = _DEFAULT_TOLERANCE if self._tolerance is None else self._tolerance
+        quick = self._affordable(*_QUICK) if self._tolerance is None else 0
+        most = self._affordable(limits.BROKEN_SETS.most, limits.BROKEN_WORK.most)
+        candidates = things.likeliest_sets(
+            breakages, things.estimate_chances(breakages, self._reach, self._numbers)
+        )
+        kept: list[tuple[int, ...]] = []
+        cost, least, left_out, aim = 0, 0, 1.0, tolerance / 2
+        while True:
+            is_complete = True
+            for members, chance in candidates:
+                kept.append(members)
+                cost += SET_COST + 3 ** sum([breakages[member].happens_during_run for member in members])
+                left_out -= chance
+                is_enough = left_out < aim and (cost > quick or left_out < _NEGLIGIBLE) and tolerance
+                if cost > most or (is_enough and cost > least and len(kept) > len(breakages)):
+                    is_complete = False
+                    break
+            found = self._fold(breakages, kept, is_complete, measures)
+            lost = float(largest(found.lost))
+            if lost <= tolerance or (cost > most and self._tolerance is None and lost <= _USELESS):
+                return found
+            if cost > most:
+                raise _too_many(breakages, lost)
+            # The estimate was too hopeful: failures that share a slow step or a long run come together.
+            aim, least = max(left_out, _NEGLIGIBLE) * tolerance / lost / 2, 2 * cost
+
+    def _fold(
+        self,
+        breakages: list[Breakage],
+        kept: list[tuple[int, ...]],
+        is_complete: bool,
+        measures: list[Measure],
+    ) -> _Found:
+        numbers, sets = (
+            self._numbers,
+            Sets(kept, len(breakages), sum(b.happens_during_run for b in breakages)),
+        )
+        if numbers.points > 1 and numbers.points * sets.products > _ENTRIES_AT_ONCE:
+            raise TooManyPoints(max(_ENTRIES_AT_ONCE // sets.products, 1))
+        breaking = Breaking(numbers, breakages, sets, is_complete)
+
+        def run(algebra: Algebra) -> tuple[Fold, dict[int, Scalar]]:
+            fold = Fold(algebra, self._reach)
+            return fold, fold.run()[0]
+
+        fold, summary = run(breaking)
+        chances = {outcome: breaking.chance(weight) for outcome, weight in summary.items()}
+        self._findings.watch(fold, chances.get(STUCK, 0.0))
+        values = {measure: chance_of(measure, chances) for measure in measures if measure.kind != "blame"}
+        for measure in measures:
+            if measure.kind == "blame":
+                _, blamed = run(Blame(breaking, measure.subject or ""))
+                values[measure] = breaking.chance(
+                    joined([breaking.zero, *(w.sum for o, w in blamed.items() if o > OK)])
+                )
+        aged = 0.0
+        if breaking.keeps_time and self._ages_out_of_turn(breakages):
+            aged = breaking.chance_of_ageing(
+                joined([weight for outcome, weight in summary.items() if outcome >= OK])
+            )
+        return _Found(values, chances.get(LOST, 0.0) + breaking.lost_at_start(), aged)
+
+    def _ages_out_of_turn(self, breakages: list[Breakage]) -> bool:
+        """Whether a branch that takes time comes before one that takes time or uses what ages."""
+        reach, ageing = self._reach, {breakage.thing for breakage in breakages if not is_zero(breakage.rate)}
+        minding: set[graph.Node] = set(reach.timed)
+        for node in reach.nodes:
+            branches = reach.children[node]
+            if not minding.isdisjoint(branches) or (isinstance(node, graph.Use) and node.resource in ageing):
+                minding.add(node)
+            if isinstance(node, (graph.Parallel, graph.Vote)):
+                first = next(
+                    (index for index, branch in enumerate(branches) if branch in reach.timed), len(branches)
+                )
+                if not minding.isdisjoint(branches[first + 1 :]):
+                    return True
+        return False
+
+
+def _too_many(breakages: list[Breakage], lost: float) -> Refusal:
+    count = len({breakage.thing for breakage in breakages})
+    message = (
+        f"{count} things can stay broken, and the combinations that fit leave out {show_number(lost, 2)}"
+    )
+    hint = f"accept that with `--tolerance {show_number(min(lost * 1.2, 0.99), 2)}`, or use `--engine sim`"
+    return Refusal(error("limit", message, None, hint))

@@ -1,0 +1,114 @@
+"""What breaks while time passes. Given the time, resources break independently; but they share that time, so the
+joint probabilities are integrated over its distribution."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from relc.engines.native.algebra import Race
+from relc.engines.native.broken.matrices import Matrix
+from relc.engines.native.broken.sets import Sets
+from relc.engines.native.numbers import Numbers, Scalar, is_zero, largest, plain
+from relc.engines.native.quadrature import Rule, rule_for, thinned, unit_rule
+from relc.engines.native.tape import (
+    Grouping,
+    at_least_zero,
+    exp,
+    expm1,
+    recomputed,
+    reshape,
+    stack,
+    sum_over,
+    where,
+)
+from relc.ir import laws
+
+_MOST_ENTRIES = 1_000_000
+"""In one intermediate table."""
+
+
+class Ageing:
+    def __init__(self, sets: Sets, rates: list[Scalar], is_complete: bool) -> None:
+        """`rates` has one for each breakage, 0 for those that time does not cause."""
+        self._sets = sets
+        self._is_complete = is_complete
+        self._rates = stack([*rates, 0.0])
+        self._members = [Grouping(column, len(rates) + 1) for column in sets.members.T[: sets.depth]]
+        self._remaining: Scalar = np.zeros((sets.size, 1))
+        for breakage, rate in enumerate(rates):
+            if not is_zero(rate):
+                self._remaining = self._remaining + ~sets.holding(breakage)[:, None] * 1.0 * rate
+        self._fastest = float(largest(self._remaining))
+
+    def race(self, time: laws.TimeLaw, numbers: Numbers, stretch: Scalar, rate: Scalar) -> Race:
+        fastest = self._fastest + float(largest(rate))
+        rule = rule_for(time, numbers, stretch, fastest)
+        unstruck = Rule(rule.times, rule.weights * exp(-(rule.times * rate)))
+        if len(plain(rule.times)) * self._sets.pairs > _MOST_ENTRIES:
+            unstruck = _each_column(unstruck, lambda one, _: thinned(one, self._fastest), rate)
+        whole, lost = self._over(unstruck)
+        if is_zero(rate):
+            return Race(whole, None, lost)
+
+        def strike_times(one: Rule, own_rate: Scalar) -> Rule:
+            times, weights = thinned(one, fastest)
+            shares, parts = unit_rule(float(largest(times)) * fastest)
+            moments = reshape(times * shares.T, (-1, 1))
+            return thinned(
+                Rule(moments, reshape(times * weights * parts.T, (-1, 1)) * exp(-(moments * own_rate))),
+                self._fastest,
+            )
+
+        exposure, also_lost = self._over(_each_column(rule, strike_times, rate))
+        return Race(whole, exposure, lost and also_lost and lost + also_lost * rate)
+
+    def _over(self, rule: Rule) -> tuple[Matrix, Matrix | None]:
+        """The matrix for a time drawn from `rule`, and the paths that leave the kept sets."""
+        sets, given = self._sets, (rule.times, rule.weights, self._rates, self._remaining)
+        kept = Matrix(sets, at_least_zero(recomputed(self._joint, *given)), False)
+        if self._is_complete:
+            return kept, None
+        # Taken from the paths on which something breaks, and not from 1, so that it is accurate for short steps.
+        lost = at_least_zero(recomputed(self._anything, *given) - kept.changed.row_sums)
+        return kept, Matrix(sets, lost, True)
+
+    def _joint(self, times: Scalar, weights: Scalar, rates: Scalar, remaining: Scalar) -> Scalar:
+        sets, result = self._sets, 0.0
+        is_padding = (np.arange(sets.breakages + 1) == sets.breakages)[:, None, None]
+        for part in _slices(times, weights, remaining, sets.pairs):
+            others_last = exp(-(remaining[:, None] * times[part])) * weights[part]
+            breaks = where(is_padding, 1.0, -expm1(-(rates[:, None] * times[part])))
+            all_break = self._members[0].spread(breaks)
+            for members in self._members[1:]:
+                all_break = all_break * members.spread(breaks)
+            result = sum_over(sets.end.spread(others_last) * sets.new.spread(all_break), 1) + result
+        return result
+
+    def _anything(self, times: Scalar, weights: Scalar, rates: Scalar, remaining: Scalar) -> Scalar:
+        parts = _slices(times, weights, remaining, self._sets.size)
+        return sum(sum_over(-expm1(-(remaining[:, None] * times[part])) * weights[part], 1) for part in parts)
+
+
+def _slices(times: Scalar, weights: Scalar, remaining: Scalar, rows: int) -> list[slice]:
+    columns = max(plain(table).shape[1] for table in (times, weights, remaining))
+    step = max(_MOST_ENTRIES // (rows * columns), 1)
+    return [slice(first, first + step) for first in range(0, len(plain(times)), step)]
+
+
+def _each_column(rule: Rule, make: Any, rate: Scalar) -> Rule:
+    """`make(rule, rate)` for each point of a batch that differs, padded to one length."""
+    tables = [plain(rule.times), plain(rule.weights), np.reshape(plain(rate), (1, -1))]
+    width = max(table.shape[1] for table in tables)
+    if width == 1:
+        found: Rule = make(rule, rate)
+        return found
+    whole = np.vstack([np.broadcast_to(table, (len(table), width)) for table in tables])
+    distinct, index = np.unique(whole, axis=1, return_inverse=True)
+    made = [make(Rule(*np.split(column[:-1, None], 2)), column[-1]) for column in distinct.T]
+    length = max(len(one.times) for one in made)
+    padded = [
+        np.hstack([np.pad(one[k], ((0, length - len(one[k])), (0, 0))) for one in made]) for k in (0, 1)
+    ]
+    return Rule(padded[0][:, index], padded[1][:, index])

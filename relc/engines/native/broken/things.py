@@ -1,0 +1,182 @@
+"""What can break in one scenario, and which sets of that are worth keeping track of."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Collection, Iterator
+from functools import reduce
+from operator import and_, or_
+from typing import NamedTuple
+
+import numpy as np
+
+from relc.engines.native.algebra import joined
+from relc.engines.native.counting import Timing, Visits, mean_of
+from relc.engines.native.fold import Fold
+from relc.engines.native.numbers import Numbers, Scalar, is_zero, largest, smallest
+from relc.engines.native.reach import Reach
+from relc.ir import graph, laws
+from relc.ir.graph import END, OK, Node, Resource
+from relc.ir.support import Thing
+
+SET_COST = 8
+"""What listing a set costs, in terms of a matrix product."""
+
+
+class Breakage(NamedTuple):
+    thing: Thing
+    outcome: int
+    down: Scalar = 0.0
+    """The probability at the start."""
+    up: Scalar = 1.0
+    rate: Scalar = 0.0
+    """At which time causes it."""
+
+    @property
+    def happens_during_run(self) -> bool:
+        return not isinstance(self.thing, Resource) or not is_zero(self.rate)
+
+    @property
+    def is_possible(self) -> bool:
+        return self.happens_during_run or not is_zero(self.down)
+
+
+def find_breakages(reach: Reach, numbers: Numbers) -> list[Breakage]:
+    """Those that can happen during a run come first."""
+    found: dict[tuple[Thing, int], Breakage] = {}
+    for node in reach.nodes:
+        if isinstance(node, graph.Step):
+            for hazard in (*node.rates, *node.faults):
+                if hazard.persistent and not is_zero(numbers(hazard.value)):
+                    found[node.site, hazard.outcome] = Breakage(node.site, hazard.outcome)
+        elif isinstance(node, graph.Use) and ((resource := node.resource), resource.outcome) not in found:
+            down, up = numbers.either(resource.down_at_start) if resource.down_at_start else (0.0, 1.0)
+            rate = 1.0 / numbers(resource.mttf) if resource.mttf and reach.timed else 0.0
+            if (spared := numbers.spared(resource.name)) is not None:
+                up = up + down * spared
+                down, rate = (value if is_zero(value) else value * (1 - spared) for value in (down, rate))
+            found[resource, resource.outcome] = Breakage(resource, resource.outcome, down, up, rate)
+    return sorted(
+        (b for b in found.values() if b.is_possible), key=lambda breakage: not breakage.happens_during_run
+    )
+
+
+def cost_of_all_sets(breakages: list[Breakage]) -> int:
+    conditions: dict[Thing, list[int]] = {}
+    for breakage in breakages:
+        conditions.setdefault(breakage.thing, [1]).append(3 if breakage.happens_during_run else 1)
+    return math.prod(map(sum, conditions.values())) + SET_COST * math.prod(map(len, conditions.values()))
+
+
+def all_sets(breakages: list[Breakage]) -> list[tuple[int, ...]]:
+    choices: dict[Thing, list[int]] = {}
+    for number, breakage in enumerate(breakages):
+        choices.setdefault(breakage.thing, []).append(number)
+    found: list[tuple[int, ...]] = [()]
+    for numbers in choices.values():
+        found += [(*members, number) for number in numbers for members in found]
+    return [tuple(sorted(members)) for members in found]
+
+
+def likeliest_sets(
+    breakages: list[Breakage], chances: list[float]
+) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Every set, the likelier ones first and so each after its subsets, with its estimated probability."""
+    odds = [chance / (1 - chance) for chance in chances]
+    order = sorted(range(len(breakages)), key=lambda number: -odds[number])
+    ranks = [-math.log(min(max(odds[number], 1e-100), 0.9)) for number in order]
+    nothing = math.exp(sum(math.log1p(-chance) for chance in chances))
+    yield (), nothing
+    queue: list[tuple[float, tuple[int, ...]]] = [(ranks[0], (0,))]
+    while queue:
+        rank, picked = heapq.heappop(queue)
+        members, last = [order[position] for position in picked], picked[-1]
+        is_set = len({breakages[member].thing for member in members}) == len(members)
+        if is_set:
+            yield tuple(sorted(members)), nothing * math.prod([odds[member] for member in members])
+        if last + 1 < len(order):
+            heapq.heappush(queue, (rank - ranks[last] + ranks[last + 1], (*picked[:-1], last + 1)))
+            if is_set:
+                heapq.heappush(queue, (rank + ranks[last + 1], (*picked, last + 1)))
+
+
+def estimate_chances(breakages: list[Breakage], reach: Reach, numbers: Numbers) -> list[float]:
+    """Roughly how likely each breakage is by the end of a run. It steers the choice of sets, and no result."""
+    floats = Numbers(numbers.values)
+    plain_reach, time, visits = Reach(reach.roots, floats), 0.0, np.ones(len(breakages))
+    if any(not is_zero(breakage.rate) for breakage in breakages):
+        time = joined([*Fold(Timing(floats), plain_reach).run()[0].values()]).sum
+    number_of = {
+        (b.thing, b.outcome): number for number, b in enumerate(breakages) if isinstance(b.thing, graph.Site)
+    }
+    chances = [float(largest(b.down) + largest(b.rate) * min(time, 1e200)) for b in breakages]
+    if number_of:
+        things = np.array([id(breakage.thing) for breakage in breakages])
+        counting = Visits(
+            floats, lambda node: (things == id(node.site)) * 1.0 if isinstance(node, graph.Step) else 0.0
+        )
+        visits = np.fmax(visits, joined([*Fold(counting, plain_reach).run()[0].values()]).sum)
+    for step in (node for node in reach.nodes if isinstance(node, graph.Step)):
+        for hazard in (*step.rates, *step.faults):
+            if hazard.persistent and (number := number_of.get((step.site, hazard.outcome))) is not None:
+                exposure = mean_of(step.time, floats) if step.time and hazard in step.rates else 1.0
+                chances[number] = max(
+                    chances[number], largest(numbers(hazard.value)) * exposure * visits[number]
+                )
+    return [min(max(chance, 1e-30), 0.999) for chance in chances]
+
+
+def needed_for_success(reach: Reach, numbers: Numbers, resources: Collection[Resource]) -> set[Resource]:
+    """Those of `resources` without which no run is `ok`. Sets of them are held as bits."""
+    bit = {resource: 1 << position for position, resource in enumerate(resources)}
+    needs: dict[Node, int] = {}
+    for node in reach.nodes:
+        inner = [needs[child] for child in reach.children[node]]
+        match node:
+            case graph.Raise():
+                needs[node] = -1
+            case graph.Choice():
+                needs[node] = reduce(and_, inner)
+            case graph.Loop(rounds):
+                counts = laws.parameters_of(rounds)[
+                    : len(rounds.values) if isinstance(rounds, laws.Table) else 1
+                ]
+                always = isinstance(rounds, (laws.Fixed, laws.Table)) and all(
+                    smallest(numbers(n)) >= 1 for n in counts
+                )
+                needs[node] = inner[0] if always else 0
+            case graph.Flow():
+                needs[node] = _needed_by_flow(node, needs)
+            case graph.Vote():
+                spare = len(inner) - smallest(numbers(node.majority))
+                needs[node] = sum(
+                    b for b in bit.values() if sum(bool(version & b) for version in inner) > spare
+                )
+            case _:
+                needs[node] = reduce(
+                    or_, inner, bit.get(node.resource, 0) if isinstance(node, graph.Use) else 0
+                )
+    return {resource for resource, b in bit.items() if needs[reach.roots[0]] & b}
+
+
+def _needed_by_flow(flow: graph.Flow, needs: dict[Node, int]) -> int:
+    """What every way to a good end needs. A part adds its needs only where it is left by its own `ok`."""
+    on_entry, pending = {0: 0, END: -1}, [0]
+    while pending:
+        state = pending.pop()
+        part, before = flow.parts[state], on_entry[state]
+        after = before | needs.get(part.body, -1)
+        ways = [] if any(OK in route.outcomes for route in part.routes) else [(END, after)]
+        for route in part.routes:
+            for target in route.targets:
+                if target == graph.LEAVE:
+                    ways += [(END, after)] * (OK in route.outcomes)
+                else:
+                    ways.append((target, after if route.outcomes == (OK,) else before))
+        for target, needed in ways:
+            merged = on_entry.get(target, -1) & needed
+            if on_entry.get(target) != merged:
+                on_entry[target] = merged
+                pending += [target] * (target != END)
+    return on_entry[END]

@@ -1,0 +1,113 @@
+"""The numbers of expressions at many points at once, as arrays of floats."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from relc.diagnostics import ModelError
+from relc.ir.expressions import COMPARISONS, Apply, Chances, Expr, Param, operands_of, parts_first
+from relc.ir.rules import Rule
+from relc.ir.values import Values
+
+_CANCELLED = 1e-5
+"""A difference this much smaller than its terms has lost too many digits."""
+_TIED = 1e-10
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: reduce(np.add, terms),
+    "min": lambda *terms: reduce(np.minimum, terms),
+    "max": lambda *terms: reduce(np.maximum, terms),
+    "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "neg": np.negative,
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
+    "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil,
+}  # fmt: skip
+
+
+class Columns:
+    """What does not depend on `overrides` is a float from `values`. Where floats would cancel or tie, a point is
+    worked out again from `exact_at`, which gives its exact values. A value that does not exist is NaN."""
+
+    def __init__(
+        self, values: Values, overrides: Mapping[Expr, Any], exact_at: Callable[[int], Values]
+    ) -> None:
+        self.values = values
+        self.overrides = {expr: np.asarray(column, dtype=float) for expr, column in overrides.items()}
+        self.size = max((len(column) for column in self.overrides.values()), default=1)
+        self.exact_at = exact_at
+        self._known: dict[Expr, Any] = dict(self.overrides)
+        """None for what is the same at every point."""
+
+    def __call__(self, expr: Expr) -> Any:
+        return self._known[expr] if self.varies(expr) else float(self.values(expr))
+
+    def varies(self, expr: Expr) -> bool:
+        known = self._known
+        for part in parts_first([expr], operands_of, known):
+            if all(known[operand] is None for operand in operands_of(part)):
+                known[part] = None
+            else:
+                known[part] = known[part.definition] if isinstance(part, Param) else self._apply(part)
+        return known[expr] is not None
+
+    def chances(self, chances: Chances) -> list[Any]:
+        if not any(map(self.varies, chances.given)):
+            return [float(share) for share in self.values.chances(chances)]
+        given = [self(expr) for expr in chances.given]
+        total = reduce(np.add, given)
+        if not chances.has_rest:
+            return [share / total for share in given]
+        rest = self._mended(
+            1 - total, (1 - total < _CANCELLED) & (total < 2), lambda exact: exact.chances(chances)[-1]
+        )
+        return [*(share / np.maximum(total, 1) for share in given), rest]
+
+    def piece(self, first: int, last: int) -> Columns:
+        overrides = {expr: column[first:last] for expr, column in self.overrides.items()}
+        return Columns(self.values, overrides, lambda index: self.exact_at(first + index))
+
+    def suspects(self, rules: Iterable[Rule]) -> list[int]:
+        """The points that may break a rule. All others keep them all."""
+        found = np.zeros(self.size, dtype=bool)
+        for rule in rules:
+            if self.varies(rule.expr):
+                value, allowed = self(rule.expr), rule.range
+                low, high = float(allowed.low), float(1e300 if allowed.high is None else allowed.high)
+                inside = (
+                    (low < value) & (value < high) if allowed.is_open else (low <= value) & (value <= high)
+                )
+                found |= ~inside | (allowed.whole & (value != np.round(value)))
+        return [int(index) for index in np.flatnonzero(found)]
+
+    def _apply(self, node: Any) -> Any:
+        assert isinstance(node, Apply)
+        operands = [self(operand) for operand in node.operands]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            result = _OPERATORS[node.operator](*operands) * 1.0
+            first, size = operands[0], reduce(np.maximum, map(abs, operands))
+            doubtful = np.zeros(self.size, dtype=bool)
+            if node.operator in ("+", "-"):
+                doubtful = abs(result) < _CANCELLED * size
+            elif node.operator in COMPARISONS:
+                doubtful = abs(first - operands[1]) < _TIED * size
+            elif node.operator in ("floor", "ceil"):
+                doubtful = abs(first - np.round(first)) < _TIED * size
+            elif node.operator == "log":
+                doubtful = abs(first - 1) < _CANCELLED
+            elif node.operator == "^":
+                doubtful = doubtful | (abs(operands[1]) > 1 / _CANCELLED)
+            exists = reduce(np.logical_and, map(np.isfinite, (result, *operands)))
+        return np.where(exists, self._mended(result, doubtful, lambda exact: exact(node)), np.nan)
+
+    def _mended(self, result: Any, doubtful: Any, value_in: Callable[[Values], Any]) -> Any:
+        for index in np.flatnonzero(doubtful):
+            try:
+                result[index] = value_in(self.exact_at(int(index)))
+            except ModelError:
+                result[index] = np.nan
+        return result
