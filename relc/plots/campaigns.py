@@ -19,8 +19,13 @@ if TYPE_CHECKING:
 _MOST_LINES = 10
 
 
+def roomy_unit(duration: float) -> tuple[str, float]:
+    """The unit for all the times of a campaign: one that suits a tenth of it, and hours and not days."""
+    return ("h", 3600.0) if duration >= 36_000 else fitting_unit(duration / 10)
+
+
 def plot_campaign(result: CampaignResult, path: str | os.PathLike[str]) -> None:
-    with new_figure(10, 7) as figure:
+    with new_figure(11, 7) as figure:
         draw_campaign(figure, result)
         save(figure, path)
 
@@ -30,13 +35,13 @@ def draw_campaign(figure: Figure, result: CampaignResult) -> None:
     layout: Any = [["all", "each"], ["time", "backlog" if result.teams else "time"]]
     panels = figure.subplot_mosaic(layout)
     figure.suptitle(f"Campaign {result.campaign}: means of {result.runs:,}, with 95% intervals")
-    unit, size = fitting_unit(result.duration)
+    unit, size = roomy_unit(result.duration)
     times = [point.time / size for point in result.profile]
 
     for name, field in (("found", "detected"), ("repaired", "repaired"))[: 2 if result.teams else 1]:
         colour = _banded(panels["all"], times, result.profile, field, name)
         _band(panels["all"], times, result.profile, field, f"{field}_stdev", colour, 0.1)
-    panels["all"].set(title="All faults (pale: ± 1 standard deviation of one campaign)", ylabel="faults")
+    panels["all"].set(title="All faults (pale: ± 1 standard deviation)", ylabel="faults")
 
     growing = _largest([instance for instance in result.instances if instance.profile], "detected")
     for instance in growing:
@@ -61,7 +66,7 @@ def draw_campaign(figure: Figure, result: CampaignResult) -> None:
 
 def _draw_times(axes: Axes, result: CampaignResult) -> None:
     shown = _largest(result.instances, "time")
-    unit, size = fitting_unit(max((instance.time for instance in shown), default=0))
+    unit, size = roomy_unit(result.duration)
     for shift, field, label in (
         (-0.2, "time", "as tested"),
         (0.2, "time_without_failures", "without failures"),
@@ -149,7 +154,8 @@ def _legend(axes: Axes) -> None:
     # The labels are passed by hand, or matplotlib would leave out a name that starts with `_`.
     lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_child")]
     if lines:
-        axes.legend(lines, [str(line.get_label()) for line in lines], ncols=1 + (len(lines) > 5), fontsize=8)
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(lines) > 4 else {}
+        axes.legend(lines, [str(line.get_label()) for line in lines], fontsize=8, **beside)
 
 
 def _largest(items: Sequence[Any], field: str) -> list[Any]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -14,16 +13,12 @@ from relc import limits
 from relc.diagnostics import ModelError, Refusal, Reporter, Span, error, listed, plural
 from relc.display import show
 from relc.engines.protocol import Options, Progress
-from relc.engines.sim.campaign import GROUPS, POINTS, Means, Simulation, Sums
+from relc.engines.sim.campaign import POINTS, Means, Simulation, Sums
 from relc.engines.sim.code import Floats
-from relc.engines.sim.intervals import student
 from relc.engines.sim.trials import Seed, checked_seed
 from relc.ir.design import Design
-from relc.ir.expressions import Expr
-from relc.ir.graph import Campaign, Growth, Step
-from relc.ir.lowering.equipment import judge_rate
-from relc.ir.values import Values
-from relc.model import Model, checking
+from relc.ir.graph import Campaign
+from relc.model import Model
 from relc.studies.axes import Axis, Range, read_axes
 from relc.studies.campaign_results import (
     BacklogSoFar,
@@ -31,10 +26,10 @@ from relc.studies.campaign_results import (
     CampaignResult,
     CampaignSweep,
     FaultsSoFar,
-    GrowthAtRelease,
     InstanceResult,
     TeamResult,
 )
+from relc.studies.release_rates import Release
 
 
 def grow(
@@ -68,7 +63,7 @@ def grow(
         flawless = None
         notes.append(f"there are no times without failures: {refusal.diagnostics[0].message}")
 
-    release = _Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
+    release = Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
     times = np.linspace(0, simulation.duration, POINTS)
     profile = _faults(
         times, simulation.means(sums, "all_detected"), simulation.means(sums, "all_repaired"), 0
@@ -126,7 +121,7 @@ def grow_sweep(
         simulation = _simulation(design, campaign, chosen_seed)
         sums = simulation.play(count, options, report)
         totals = simulation.means(sums, "all_detected"), simulation.means(sums, "all_repaired")
-        release = _Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
+        release = Release(design, simulation, sums, options._replace(runs=None, seed=chosen_seed.number))
         rows.append(
             CampaignPoint(
                 {axis.name: axis.floats[index] for axis, index in zip(axes, point, strict=True)},
@@ -199,7 +194,7 @@ def _at_the_end(profile: tuple[FaultsSoFar, ...]) -> tuple[float, float, float, 
 
 
 def _instances(
-    simulation: Simulation, sums: Sums, flawless: Means | None, release: _Release
+    simulation: Simulation, sums: Sums, flawless: Means | None, release: Release
 ) -> Iterator[InstanceResult]:
     times = np.linspace(0, simulation.duration, POINTS)
     clocks, detected, repaired = (simulation.means(sums, name) for name in ("clock", "detected", "repaired"))
@@ -226,121 +221,10 @@ def _teams(simulation: Simulation, sums: Sums) -> Iterator[TeamResult]:
     busy, backlog = simulation.means(sums, "utilization"), simulation.means(sums, "backlog")
     for row, team in enumerate(simulation.campaign.teams):
         points = np.array([times, backlog.value[row], backlog.error[row]]).T.tolist()
+        profile = tuple(BacklogSoFar(*point) for point in points)
         utilization = float(busy.value[row]), float(busy.error[row])
-        yield TeamResult(team.name, *utilization, *points[-1][1:], tuple(BacklogSoFar(*p) for p in points))
+        yield TeamResult(team.name, *utilization, profile[-1].backlog, profile[-1].backlog_error, profile)
 
 
 def _sum(numbers: list[float | None]) -> float | None:
     return None if None in numbers else math.fsum(filter(None, numbers))
-
-
-class _Release:
-    """The growth models' clocks at release, and what follows from them."""
-
-    def __init__(self, design: Design, simulation: Simulation, sums: Sums, options: Options) -> None:
-        self._design = design
-        self._simulation = simulation
-        self._sums = sums
-        self._options = options
-        self._clocks = simulation.means(sums, "clock")
-        self._repaired = simulation.means(sums, "growth_repaired")
-        self._tested = self._tested_after(self._clocks.value, self._repaired.value)
-
-    def rates(self) -> dict[str, list[tuple[GrowthAtRelease, float | None]]]:
-        """For each instance its growth models at release, with the errors of their rates."""
-        clocks, repaired = self._clocks, self._repaired
-        ends = [
-            self._values(
-                self._tested_after(clocks.value + side * clocks.error, repaired.value + side * repaired.error)
-            )
-            for side in (-1, 1)
-        ]
-        values, found = self._values(self._tested), dict[str, list[tuple[GrowthAtRelease, float | None]]]()
-        for growth in self._simulation.growths:
-            rate, low, high = (_rate(growth, at) for at in (values, *ends))
-            radius = (
-                None
-                if rate is None or low is None or high is None
-                else max(abs(low - rate), abs(high - rate))
-            )
-            failure, tested = self._design.graph.outcomes[growth.outcome], float(values(growth.tested))
-            found.setdefault(growth.instance, []).append((GrowthAtRelease(failure, tested, rate), radius))
-        return found
-
-    def reliability(self, notes: list[str]) -> tuple[float | None, float | None]:
-        """The value and its error. The error is a jackknife's, since the clocks depend on each other."""
-        values, growths = self._values(self._tested), self._simulation.growths
-        verdicts = [
-            (growth.instance, verdict) for growth in growths if (verdict := judge_rate(growth, values))
-        ]
-        if rising := [name for name, verdict in verdicts if verdict.severity == "warning"]:
-            notes.append(
-                f"the rate of {listed(rising)} is still rising at release, so the reliability flatters it"
-            )
-        if endless := [name for name, verdict in verdicts if verdict.severity == "error"]:
-            notes.append(
-                f"the rate of {listed(endless)} is infinite at release, since none of its faults was repaired"
-            )
-        whole = self._check(self._tested, notes)
-        if whole is None:
-            return None, None
-
-        value, radius = whole
-        count = self._sums.moments["clock"].trials
-        groups = min(count, GROUPS) if growths else 0
-        others = []
-        for group in range(groups):
-            left = count - len(range(group, count, GROUPS))
-            clocks, repaired = (self._sums.groups[name] for name in ("clock", "growth_repaired"))
-            means = [np.delete(sums, group, axis=0).sum(axis=0) / left for sums in (clocks, repaired)]
-            other = self._check(self._tested_after(*means), notes=[])
-            others.append(other[0] if other else Fraction(0))
-        if others:
-            radius += (
-                student(groups) * math.sqrt(groups - 1) * float(np.std([float(o - value) for o in others]))
-            )
-        return float(value), min(radius, float(max(value, 1 - value)))
-
-    def _check(
-        self, tested: dict[tuple[str, int], Fraction], notes: list[str]
-    ) -> tuple[Fraction, float] | None:
-        design, values = self._design, self._values(tested)
-        if endless := [growth for growth in design.graph.growths if _rate(growth, values) is None]:
-            called = {
-                rate.growth for node in design.graph.nodes if isinstance(node, Step) for rate in node.rates
-            }
-            if called.intersection(endless):
-                return None
-            values = values.overriding(
-                {growth.tested: Fraction(1) for growth in endless}
-            )  # No run meets these.
-        query = [design.query("reliability")]
-        try:
-            check = checking.check(design, query, "native", values=values)
-        except Refusal:
-            check = checking.check(design, query, "sim", self._options, values)
-        notes += [f"for the reliability at release: {note}" for note in check.notes]
-        return check.results[0].unrounded, check.results[0].error
-
-    def _tested_after(self, clocks: Floats, repaired: Floats) -> dict[tuple[str, int], Fraction]:
-        simulation, tested = self._simulation, {}
-        clock_of = dict(zip(simulation.instances, np.maximum(clocks, 0).tolist(), strict=True))
-        for index, growth in enumerate(simulation.growths):
-            clock = simulation.clock_at(index, 0.0) + clock_of[growth.instance]
-            if not simulation.is_repaired_at_once(index):
-                clock = min(clock, simulation.clock_at(index, float(repaired[index])))
-            # Rounded as `release` writes it, so that the released model gives the very same numbers.
-            tested[growth.instance, growth.outcome] = Fraction(f"{clock:.10g}")
-        return tested
-
-    def _values(self, tested: dict[tuple[str, int], Fraction]) -> Values:
-        growths = self._design.graph.growths
-        overrides: dict[Expr, Fraction] = {g.tested: tested[g.instance, g.outcome] for g in growths}
-        return self._design.values.overriding(overrides)
-
-
-def _rate(growth: Growth, values: Values) -> float | None:
-    try:
-        return float(values(growth.rate))
-    except ModelError:
-        return None

@@ -33,7 +33,7 @@ def release(model: Model, result: CampaignResult, folder: str | os.PathLike[str]
         raise ModelError(error("bad-option", "this campaign was played with another model or variant"))
     header = [
         f"{printable(Path(model.name).name)} after the campaign `{result.campaign}` of {show(result.duration, 1)}.",
-        f"Each `{_TESTED}` gives an instance its rate at release, from {result.runs:,} campaigns with seed {result.seed}.",
+        f"Each `{_TESTED}` gives a rate at release, from {result.runs:,} campaigns with seed {result.seed}.",
     ]
     if design.choices.variant:
         header.append(f"The variant `{design.choices.variant}` is written in.")
@@ -52,9 +52,10 @@ class _Writer:
         changes = self._variant.changes if self._variant else ()
         self._layers = [
             {change.path.text: change.value for change in changes if isinstance(change, tree.Setting)},
-            {parse_query(name).span.text: parse_value(text) for name, text in choices.settings.items()},
+            {_address(name): parse_value(text, name) for name, text in choices.settings.items()},
         ]
-        self._edits: dict[Source, dict[tuple[int, int], str]] = {}
+        self._edits: dict[Source, dict[int, tuple[int, str]]] = {}
+        """By where they start: where they end, and the new text."""
         self._additions: list[str] = []
         self._names: set[str] = set()
         self._bindings: dict[str, dict[str, str]] = {}
@@ -90,7 +91,7 @@ class _Writer:
         for layer in self._layers:
             # A setting of a file-level parameter beats each scenario's `with`, but not `scenario.name`.
             for address in sorted(layer, key=lambda address: "." in address):
-                owner, _, name = (part.strip() for part in address.rpartition("."))
+                owner, _, name = address.rpartition(".")
                 text = self._render(layer[address].span)
                 if not owner:
                     self._edit(program.params[name].span, f"param {name} = {text}")
@@ -190,27 +191,26 @@ class _Writer:
         return name
 
     def _edit(self, span: Span, text: str) -> None:
-        self._edits.setdefault(span.source, {})[span.start, span.end] = text
+        self._edits.setdefault(span.source, {})[span.start] = span.end, text
 
     def _render(self, span: Span, more: Mapping[Span, str] = {}) -> str:
         """The text of a span with its edits made. An edit inside another is already part of that one."""
         text, position, pieces = span.source.text, span.start, []
-        if (
-            not more
-            and '"' not in span.text
-            and span.end - span.start < len(text)
-            and "growth" not in span.text
-        ):
-            return span.text  # Spares each small piece of a large model a search through all the edits.
-        edits = self._edits.get(span.source, {}) | {
-            (place.start, place.end): new for place, new in more.items()
-        }
-        within = [place for place in edits if span.start <= place[0] and place[1] <= span.end]
-        for start, end in sorted(within, key=lambda place: (place[0], -place[1])):
-            if start >= position:
-                pieces += [text[position:start], edits[start, end]]
-                position = end
+        edits, own = (
+            self._edits.get(span.source, {}),
+            {place.start: (place.end, new) for place, new in more.items()},
+        )
+        for start in range(span.start, span.end):
+            if start >= position and (edit := own.get(start) or edits.get(start)):
+                pieces += [text[position:start], edit[1]]
+                position = edit[0]
         return "".join([*pieces, text[position : span.end]])
+
+
+def _address(written: str) -> str:
+    path = parse_query(written)
+    assert isinstance(path, tree.Path)
+    return path.text
 
 
 def _parts_of(roots: Iterable[object]) -> Iterator[object]:

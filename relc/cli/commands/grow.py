@@ -108,27 +108,31 @@ def _run_sweep(
         output.show_notes(sweep.notes)
 
 
-def _within(source: Any, field: str, dimension: int = 0, missing: str = "-") -> str:
+def _within(source: Any, field: str, unit: float = 1.0) -> str:
     """A field with its error, to the digits that the error leaves."""
     import math
 
-    from relc.display import show
+    from relc.display import show_number
 
-    value, radius = getattr(source, field), getattr(source, f"{field}_error")
-    if value is None:
-        return missing
-    if not radius or radius < 1e-12 * value:
-        return show(value, dimension)
-    digits = math.floor(math.log10(value)) - math.floor(math.log10(radius)) + 2 if value else 1
-    return f"{show(value, dimension, min(max(digits, 2), 6))} ± {show(radius, dimension, 2)}"
+    if getattr(source, field) is None:
+        return "-"
+    value, radius = getattr(source, field) / unit, getattr(source, f"{field}_error") / unit
+    if field == "reliability" and value > 0.99:  # Its digits are those of the shortfall.
+        return show_number(value) + (f" ± {show_number(radius, 2)}" if radius else "")
+    if radius <= 1e-9 * value:
+        return show_number(value)
+    places = max(1 - math.floor(math.log10(radius)), 0)
+    return f"{value:.{places}f} ± {radius:.{places}f}"
 
 
 def _text(result: CampaignResult) -> str:
     from relc.cli.output import table
     from relc.display import show
+    from relc.plots.campaigns import roomy_unit
 
+    unit, size = roomy_unit(result.duration)
     totals = [
-        ["campaign", f"{result.campaign}, for {show(result.duration, 1)}"],
+        ["campaign", f"{result.campaign}, for {result.duration / size:g} {unit}"],
         ["faults found", _within(result, "detected")],
         ["faults repaired", _within(result, "repaired")],
         ["reliability at release", _within(result, "reliability")],
@@ -136,8 +140,8 @@ def _text(result: CampaignResult) -> str:
     instances = [
         [
             instance.name,
-            _within(instance, "time", 1),
-            "-" if instance.time_without_failures is None else show(instance.time_without_failures, 1, 3),
+            _within(instance, "time", size),
+            _within(instance, "time_without_failures", size),
             *((_within(instance, "detected"), _within(instance, "repaired")) if instance.growth else "--"),
             ("infinite" if instance.rate is None else show(instance.rate, -1, 3)) if instance.growth else "-",
         ]
@@ -146,7 +150,10 @@ def _text(result: CampaignResult) -> str:
     teams = [[team.name, _within(team, "utilization"), _within(team, "backlog")] for team in result.teams]
     tables = [
         (totals, None),
-        (instances, ["instance", "time", "without failures", "found", "repaired", "rate at release"]),
+        (
+            instances,
+            ["instance", f"time ({unit})", "without failures", "found", "repaired", "rate at release"],
+        ),
         (teams, ["team", "utilization", "backlog at the end"]),
     ]
     return "\n\n".join(table(rows, header) for rows, header in tables if rows)

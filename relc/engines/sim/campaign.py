@@ -223,11 +223,15 @@ def _measure(block: Block, duration: float, staffing: _Staffing, key: np.uint64)
     finished = np.minimum(finished, duration)
 
     def sums(row: Indices, rows: int, weights: Floats | NDArray[np.bool_]) -> Floats:
-        return np.bincount(row * count + trial, weights, rows * count).reshape(rows, count).astype(np.float64)
+        totals = np.bincount(row * count + trial, weights, rows * count)
+        return totals.reshape(rows, count).astype(np.float64, copy=False)
 
     def profiles(row: Indices, rows: int, times: Floats, counted: NDArray[np.bool_]) -> Floats:
         point = np.ceil(times / duration * (POINTS - 1)).clip(1, POINTS - 1).astype(np.intp)
-        return sums(row * POINTS + point, rows * POINTS, counted).reshape(rows, POINTS, count).cumsum(axis=1)
+        so_far = sums(row * POINTS + point, rows * POINTS, counted).reshape(rows, POINTS, count)
+        for index in range(1, POINTS):  # Several times faster than `cumsum` along a middle axis.
+            so_far[:, index] += so_far[:, index - 1]
+        return so_far
 
     every = np.ones(len(faults), bool)
     detected = profiles(instance, staffing.instances, found, every)

@@ -17,7 +17,7 @@ def clock_after(growth: Any, clock: float, faults: float) -> float:
     a: float = growth["a"]
     b: float = growth["b"]
     c: float = growth["c"]
-    age = (b * clock) ** c
+    age = b * clock if c == 1 else (b * clock) ** c
     if curve == Curve.DUANE:
         age += faults
     elif curve == Curve.LOG_LOGISTIC:
@@ -32,7 +32,7 @@ def clock_after(growth: Any, clock: float, faults: float) -> float:
             return math.inf
         exponent -= math.log1p(-faults / left)
         age = _s_shaped_age(exponent) if curve == Curve.S_SHAPED else exponent
-    later: float = age ** (1 / c) / b
+    later: float = (age if c == 1 else age ** (1 / c)) / b
     return max(later, clock)
 
 

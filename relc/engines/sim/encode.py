@@ -67,6 +67,17 @@ def can_stay_broken(model: Graph) -> bool:
     )
 
 
+def visited_as(node: Node) -> str:
+    """The name by which `visits` counts a node; empty if it has none."""
+    return (
+        node.site.name
+        if isinstance(node, graph.Step)
+        else node.name
+        if isinstance(node, graph.Service)
+        else ""
+    )
+
+
 def _is_persistent(step: graph.Step) -> bool:
     return any(hazard.persistent for hazard in (*step.rates, *step.faults))
 
@@ -145,7 +156,7 @@ class _Encoder:
         return label
 
     def _counted(self, node: Node, address: int) -> int:
-        name = node.site.name if isinstance(node, graph.Step) else getattr(node, "name", None)
+        name = visited_as(node)
         if name not in self._view.visits:
             return address
         self._written.add(self._view.visits[name])

@@ -130,7 +130,7 @@ class Experiment:
             replayed = Tally.empty(wanted)
             self._play(wanted, range(self.runs), replayed, lambda done: None)
             histogram = replayed.histograms[series, window]
-        message = f"this quantile needs the times of at least {runs_needed(level):,} runs, and {histogram.trials:,} were seen"
+        message = f"this quantile needs at least {runs_needed(level):,} times, and the runs gave {histogram.trials:,}"
         return error("too-few-runs", message, None, _MORE_RUNS)
 
     def _too_few(self, measure: Measure, runs: int) -> Diagnostic:

@@ -7,6 +7,7 @@ sizes here are rough means. They only widen an interval, by about four of them o
 import math
 from collections.abc import Callable
 
+from relc.engines.sim.encode import visited_as
 from relc.ir import graph, laws
 from relc.ir.graph import Graph, Node
 from relc.ir.values import Values
@@ -23,11 +24,7 @@ class Surprises:
         """A use that is seldom met may come at a run's very end."""
 
     def visits(self, subject: str) -> float:
-        def own(node: Node) -> float | None:
-            name = node.site.name if isinstance(node, graph.Step) else getattr(node, "name", None)
-            return 1.0 if name == subject else None
-
-        return self._fold(own)[1]
+        return self._fold(lambda node: 1.0 if visited_as(node) == subject else None)[1]
 
     def busy(self, resource: str) -> float:
         uses = {n for n in self._model.nodes if isinstance(n, graph.Use) and n.resource.name == resource}
