@@ -143,7 +143,7 @@ def _waves(calls: Sequence[Span], together: Together) -> list[list[Span]]:
     bursts: list[list[Span]] = []
     last = None
     for call in calls:
-        if last is None or not _overlap(last, call):
+        if last is None or call.start >= last.end:
             bursts.append([])
         bursts[-1].append(call)
         last = call if last is None or call.end > last.end else last

@@ -19,8 +19,31 @@ _PLAINLY = 0.5
 _MOST_COPIES = 32
 _FEWEST_TIMES = 10
 
-Callers = dict[Operation | None, list[Span]]
-"""An operation's spans by caller; None for those at the top."""
+
+class _Behaviour:
+    """What one caller gets from an operation. `awaited` says that requests wait for it."""
+
+    def __init__(
+        self, caller: Operation | None, spans: list[Span], awaited: bool, shapes: dict[Span, int]
+    ) -> None:
+        self.caller = caller
+        self.spans = spans
+        self.awaited = awaited
+        self.shapes = Counter(shapes.get(span, 0) for span in spans)
+        self.failures = Counter(int(span.failure is None) for span in spans)
+        times = sorted(span.duration for span in spans[:: 1 + len(spans) // 1000])
+        self.quick, self.slow = times[len(times) // 4], times[len(times) * 3 // 4]
+
+    def differs_from(self, other: "_Behaviour") -> bool:
+        apart = self.quick > 2 * other.slow or other.quick > 2 * self.slow
+        if apart and min(len(self.spans), len(other.spans)) >= _FEWEST_TIMES:
+            return True
+        # Pooling keeps the totals over all requests right, but work outside them would shift those.
+        least = _PLAINLY if self.awaited == other.awaited else 0
+        return any(
+            distance(ours, theirs) >= least and evidence_of_difference([ours, theirs]) > STRONG
+            for ours, theirs in ((self.shapes, other.shapes), (self.failures, other.failures))
+        )
 
 
 def gather_spans(
@@ -28,30 +51,43 @@ def gather_spans(
 ) -> list[Operation]:
     """The operations that have spans, callers first.
 
-    Work that no entry point waits for is used only for operations that nothing else shows, so that the
-    model's counts are those of the requests that it is compared with.
+    The `background` spans, which have no caller and are no requests, are used only for operations that
+    nothing else shows. So the model's counts are those of the requests that it is compared with.
     """
     shapes = _shapes(descend([*entries, *background]))
-    waiting: dict[Operation, Callers] = {}
-    unawaited: dict[Operation, Callers] = {}
-    for tops, pending in ((entries, waiting), (background, unawaited)):
-        for span in tops:
-            pending.setdefault(span.operation, {}).setdefault(None, []).append(span)
+    callers: dict[Operation, dict[Operation | None, list[Span]]] = {}
+    strays: dict[Operation, list[Span]] = {}
+    for span in entries:
+        callers.setdefault(span.operation, {}).setdefault(None, []).append(span)
+    for span in background:
+        strays.setdefault(span.operation, []).append(span)
 
     operations = []
+    unawaited: set[Operation] = set()
     for original in nx.topological_sort(graph):
-        pending = waiting if original in waiting else unawaited
-        if pending is waiting:
-            for spans in unawaited.pop(original, {}).values():
+        behaviours = [
+            _Behaviour(caller, spans, caller not in unawaited, shapes)
+            for caller, spans in callers.pop(original, {}).items()
+        ]
+        if spans := strays.pop(original, []):
+            if any(behaviour.awaited for behaviour in behaviours):
                 findings.add(Finding.UNUSED, spans[0], len(spans))
                 for call in (call for span in spans for call in span.calls):
-                    unawaited.setdefault(call.operation, {}).setdefault(None, []).append(call)
-        for operation in _split(original, pending.pop(original, {}), shapes):
+                    strays.setdefault(call.operation, []).append(call)
+            else:
+                behaviours.append(_Behaviour(None, spans, False, shapes))
+        groups = _group(behaviours)
+        for group in groups:
+            caller = group[0].caller if len(groups) > 1 else None
+            spans = [span for behaviour in group for span in behaviour.spans]
+            operation = replace(original, context=caller and (caller.context or caller.name), spans=spans)
             operations.append(operation)
-            for span in operation.spans:
+            if not any(behaviour.awaited for behaviour in group):
+                unawaited.add(operation)
+            for span in spans:
                 span.operation = operation
                 for call in span.calls:
-                    pending.setdefault(call.operation, {}).setdefault(operation, []).append(call)
+                    callers.setdefault(call.operation, {}).setdefault(operation, []).append(call)
         limits.TRACE_OPERATIONS.check(len(operations))
     return operations
 
@@ -67,35 +103,10 @@ def _shapes(order: list[Span]) -> dict[Span, int]:
     return shapes
 
 
-class _Behaviour:
-    def __init__(self, caller: Operation | None, spans: list[Span], shapes: dict[Span, int]) -> None:
-        self.caller = caller
-        self.spans = spans
-        self.shapes = Counter(shapes.get(span, 0) for span in spans)
-        self.failures = Counter(int(span.failure is None) for span in spans)
-        times = sorted(span.duration for span in spans[:: 1 + len(spans) // 1000])
-        self.quick, self.slow = times[len(times) // 4], times[len(times) * 3 // 4]
-
-    def differs_from(self, other: "_Behaviour") -> bool:
-        apart = self.quick > 2 * other.slow or other.quick > 2 * self.slow
-        return (
-            (apart and min(len(self.spans), len(other.spans)) >= _FEWEST_TIMES)
-            or _differ(self.shapes, other.shapes)
-            or _differ(self.failures, other.failures)
-        )
-
-
-def _differ(first: Counter[int], second: Counter[int]) -> bool:
-    return distance(first, second) >= _PLAINLY and evidence_of_difference([first, second]) > STRONG
-
-
-def _split(operation: Operation, callers: Callers, shapes: dict[Span, int]) -> list[Operation]:
-    if len(callers) < 2:
-        operation.spans = next(iter(callers.values()), [])
-        return [operation] if callers else []
+def _group(behaviours: list[_Behaviour]) -> list[list[_Behaviour]]:
+    """Each group is led by its busiest member."""
     groups: list[list[_Behaviour]] = []
-    for caller, spans in sorted(callers.items(), key=lambda item: -len(item[1])):
-        behaviour = _Behaviour(caller, spans, shapes)
+    for behaviour in sorted(behaviours, key=lambda behaviour: -len(behaviour.spans)):
         alike = [group for group in groups if not behaviour.differs_from(group[0])]
         if alike or len(groups) == _MOST_COPIES:
             min(alike or groups, key=lambda group: distance(behaviour.shapes, group[0].shapes)).append(
@@ -103,10 +114,4 @@ def _split(operation: Operation, callers: Callers, shapes: dict[Span, int]) -> l
             )
         else:
             groups.append([behaviour])
-    copies = []
-    for group in groups:
-        spans = [span for behaviour in group for span in behaviour.spans]
-        caller = group[0].caller
-        context = (caller.context or caller.name) if caller and len(groups) > 1 else None
-        copies.append(replace(operation, context=context, spans=spans))
-    return copies
+    return groups

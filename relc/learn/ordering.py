@@ -12,6 +12,7 @@ from relc.learn.runs import Event, Run, Runs, leaving
 Symbol = Hashable
 _MOST_COMPARED = 30
 """Optional parts that lie further apart than this are not tested for going together."""
+_MOST_COMPARISONS = 2_000_000
 
 
 def symbol(event: Event) -> Symbol:
@@ -123,23 +124,32 @@ def guarded_phases(runs: Runs, phase_of: dict[Symbol, int]) -> list[tuple[int, i
     return ranges
 
 
-def linked_phases(runs: Runs, phase_of: dict[Symbol, int]) -> list[tuple[int, int]]:
-    """Ranges of phases whose two ends are optional, and are not entered independently."""
+def linked_phases(runs: Runs, phase_of: dict[Symbol, int], by_opening: bool) -> list[tuple[int, int]]:
+    """Ranges of phases whose two ends are not entered independently; `by_opening`, nor by which call."""
     phases = max(phase_of.values()) + 1
-    optional = [phase for phase, part in enumerate(split_phases(runs, phase_of)) if () in part]
-    patterns: Counter[tuple[frozenset[int], int]] = Counter()
+
+    def way_in(piece: Run) -> Symbol:
+        return (symbol(piece[0]) if by_opening else True) if piece else None
+
+    varied = [at for at, part in enumerate(split_phases(runs, phase_of)) if len(set(map(way_in, part))) > 1]
+    counts: Counter[tuple[tuple[tuple[int, Symbol], ...], int]] = Counter()
     for run, count in runs.items():
-        patterns[frozenset(phase_of[symbol(event)] for event in run), _reach(run, phase_of, phases)] += count
+        ways = tuple([(phase, way_in(piece)) for phase, piece in _pieces(run, phase_of).items()])
+        counts[ways, _reach(run, phase_of, phases)] += count
+    patterns = [(dict(ways), reach, count) for (ways, reach), count in counts.items()]
     ranges = []
-    nearest = max(1, min(_MOST_COMPARED, 2_000_000 // (len(patterns) * len(optional) + 1)))
-    for at, first in enumerate(optional):
-        for last in optional[at + 1 : at + 1 + nearest]:
-            table: list[Counter[bool]] = [Counter(), Counter()]
-            for (entered, reach), count in patterns.items():
+    nearest = max(1, min(_MOST_COMPARED, _MOST_COMPARISONS // (len(patterns) * len(varied) + 1)))
+    for at, first in enumerate(varied):
+        for last in varied[at + 1 : at + 1 + nearest]:
+            table: dict[Symbol, Counter[Symbol]] = {}
+            for entered, reach, count in patterns:
                 if reach >= last:
-                    table[first in entered][last in entered] += count
-            always_together = last == first + 1 and not table[False][True] and not table[True][False]
-            if always_together or evidence_of_difference(table) > STRONG:
+                    table.setdefault(entered.get(first), Counter())[entered.get(last)] += count
+            # Neighbours that come and go together are linked however few the runs.
+            together = None in table and all(
+                (one is None) == (other is None) for one in table for other in table[one]
+            )
+            if (together and last == first + 1) or evidence_of_difference(list(table.values())) > STRONG:
                 ranges.append((first, last))
     return ranges
 

@@ -68,13 +68,23 @@ class Executions:
 def observe(operation: Operation, findings: Findings) -> Executions:
     """Also gives each failed span the type of the failure's origin, so callees must have been observed."""
     found = Executions()
+    if not any(span.calls for span in operation.spans):
+        for span in operation.spans:
+            (found.early.setdefault(span.failure, []) if span.failure else found.own_times).append(
+                span.duration
+            )
+        found.runs.update({(): len(found.own_times)} if found.own_times else {})
+        return found
     plan = plan_concurrency(operation.spans)
     staged = [arrange(span.calls, plan) for span in operation.spans]
-    if any(call.failure for span in operation.spans for call in span.calls):
-        retried = _retried(operation.spans, staged)
-        staged = [_join_retries(stages, retried) for stages in staged]
-        _drop_cleanup(operation.spans, staged, findings)
-    timed_pauses = _gather_pauses(staged, found)
+    troubled = {span: at for at, span in enumerate(operation.spans) for call in span.calls if call.failure}
+    if troubled:
+        if any(_repeats_a_failure(span) for span in troubled):
+            retried = _retried(operation.spans, staged)
+            for position in troubled.values():
+                staged[position] = _join_retries(staged[position], retried)
+        _drop_cleanup(list(troubled), [staged[position] for position in troubled.values()], findings)
+    timed_pauses = _gather_pauses([staged[position] for position in troubled.values()], found)
 
     own_failures: Counter[tuple[Run, str]] = Counter()
     times: dict[tuple[Run, str], list[int]] = {}
@@ -112,6 +122,11 @@ def _sequences(stages: list[Stage]) -> Iterator[list[Stage]]:
     for stage in stages:
         for _, lane in stage.lanes:
             yield from _sequences(lane)
+
+
+def _repeats_a_failure(span: Span) -> bool:
+    last = {call.operation: call for call in span.calls}
+    return any(call.failure and last[call.operation] is not call for call in span.calls)
 
 
 def _retried(spans: list[Span], staged: list[list[Stage]]) -> set[Operation]:

@@ -59,7 +59,7 @@ def _sequence(runs: Runs, depth: int) -> Block | None:
         return _guarded(runs, depth, _divide)
     # The parts of a `try` become one phase, in which the rule above then finds it again.
     phase_of = merge_phases(phase_of, guards)
-    phase_of = merge_phases(phase_of, linked_phases(runs, phase_of))
+    phase_of = merge_phases(phase_of, linked_phases(runs, phase_of, by_opening=_has_few_outlines(runs)))
     if not any(phase_of.values()):
         return None
     return [statement for part in split_phases(runs, phase_of) for statement in _divide(part, depth)]
@@ -84,9 +84,13 @@ def _choice(runs: Runs, depth: int, arm_of: Callable[[Run], Symbol]) -> Block:
     return [Choice([*((arm.total(), _divide(arm, depth)) for arm in ordered), *skipped])]
 
 
+def _has_few_outlines(runs: Runs) -> bool:
+    return len({outline(run) for run in runs if not leaving(run)}) <= _FEW_OUTLINES
+
+
 def _few_ways(runs: Runs, depth: int) -> Block | None:
     """With only a few outlines, each can be spelled out."""
-    if len({outline(run) for run in runs if not leaving(run)}) > _FEW_OUTLINES or _retries_a_block(runs):
+    if not _has_few_outlines(runs) or _retries_a_block(runs):
         return None
     if len({symbol(run[0]) for run in runs}) > 1:
         return _choice(runs, depth, lambda run: symbol(run[0]))

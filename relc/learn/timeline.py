@@ -18,11 +18,17 @@ def keep_awaited_calls(order: list[Span], findings: Findings) -> list[Span]:
     `order` has parents first. It is walked backwards, so that a span is moved only after its own
     children have been judged by its clock.
     """
-    habitual = _never_awaited(order)
-    _trim_overruns(order, habitual, findings)
+    callers = [span for span in order if span.calls]
+    if all(map(_holds_its_calls, callers)):
+        habitual = set()
+    else:
+        habitual = _never_awaited(callers)
+        _trim_overruns(callers, habitual, findings)
+    doubted = {caller for caller, _ in habitual}
     detached = []
-    for span in reversed(order):
-        if not span.calls:
+    for span in reversed(callers):
+        if span.operation not in doubted and _holds_its_calls(span):
+            span.calls = sorted(span.calls, key=_start) if len(span.calls) > 1 else span.calls
             continue
         awaited = []
         for call in span.calls:
@@ -35,6 +41,15 @@ def keep_awaited_calls(order: list[Span], findings: Findings) -> list[Span]:
         awaited.sort(key=_start)
         span.calls = awaited or ()
     return detached[::-1]
+
+
+def _holds_its_calls(span: Span) -> bool:
+    """The usual case, in which there is nothing to judge or to repair."""
+    start, end = span.start, span.start + span.duration
+    for call in span.calls:
+        if call.follows or call.kind == CONSUMER or not start <= call.start <= end - call.duration:
+            return False
+    return True
 
 
 def _is_left(call: Span, parent: Span, habitual: set[tuple[Operation, Operation]]) -> bool:

@@ -65,9 +65,7 @@ def read_traces(
 
 def _spans_in(text: TextFile, unit: str | None, findings: Findings) -> Iterator[tuple[str, Span]]:
     head = text.peek()
-    if not head.strip():
-        return
-    if _JSON_START.match(head) or RECORD_START.search(head):
+    if not head.strip() or _JSON_START.match(head) or RECORD_START.search(head):
         for record, place in json_records(text, findings):
             yield from read_record(record, place, findings)
     else:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -37,6 +38,7 @@ _GRPC_CODES = (
 _GRPC_NAMES = {
     spelling: name for code, name in enumerate(_GRPC_CODES) for spelling in (str(code), name.lower()) if code
 }
+_STATUS_CODES = {"1": "OK", "2": "ERROR"}
 _GRPC_SERVER_FAULTS = ("Unknown", "DeadlineExceeded", "Unimplemented", "Internal", "Unavailable", "DataLoss")
 _KINDS = {
     "internal": INTERNAL,
@@ -52,6 +54,7 @@ _HTTP_ERROR = re.compile(r"[45]\d\d")
 _TYPE_NAME = re.compile(r"\*?(?:[\w/]+(?:\.|::|\$|\\))*([^\W\d]\w*)")
 _LEADING_TYPE = re.compile(r"(?:\w+\.)*([A-Z]\w*(?:Error|Exception))\b")
 _TIMEOUT = re.compile(r"timed? ?out|deadline", re.IGNORECASE)
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b]")
 _SAYS_NOTHING = ("true", "error", "failed", "_other", "errorstring", "wraperror")
 _LONGEST_NAME = 300
 
@@ -60,41 +63,57 @@ def text_of(value: object) -> str:
     """A name from a trace. Millions of spans share a few of them, so each is stored once."""
     if isinstance(value, list | dict):
         raise TypeError("expected text")
-    return "" if value is None else sys.intern(str(value)[:_LONGEST_NAME].strip())
+    text = _whole(value)[:_LONGEST_NAME]
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", _UNSEEN.sub("", text))
+    return sys.intern(text.strip())
+
+
+def _whole(value: object) -> str:
+    """Tools that hold every number as a float write the code 2 as 2.0."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None else str(value)
 
 
 @lru_cache(maxsize=64)
 def kind_of(value: object) -> int:
     """From OTLP's number, or from a name such as `SPAN_KIND_CLIENT`, `SpanKind.CLIENT` or `client`."""
-    text = str(value).strip().lower()
+    text = _whole(value).strip().lower()
     if text in ("1", "2", "3", "4", "5"):
         return int(text)
     return _KINDS.get(re.split(r"[._]", text)[-1], UNKNOWN)
 
 
-def name_of(name: object, kind: int, tags: Tags) -> str:
-    """Older instrumentation names a server's span after the HTTP method alone, with the route beside it."""
-    text = text_of(name)
+def describe(name: object, kind: int, tags: Tags) -> tuple[str, str | None, str]:
+    """The span's name, the type of its error, and whom it calls. `tags` holds only the `KEYS`."""
+    try:
+        return _described(name, kind, *tags.items())
+    except TypeError:  # A list or an object as a value.
+        return _described(
+            name, kind, *(item for item in tags.items() if not isinstance(item[1], list | dict))
+        )
+
+
+@lru_cache(maxsize=1 << 15)
+def _described(name: object, kind: int, *items: tuple[str, object]) -> tuple[str, str | None, str]:
+    text, tags = text_of(name), dict(items)
+    # Older instrumentation names a server's span after the HTTP method alone, with the route beside it.
     if kind != CLIENT and tags.get("http.route") and _BARE_METHOD.fullmatch(text):
-        return text_of(f"{text} {text_of(tags['http.route'])}")
-    return text or "unnamed"
+        text = text_of(f"{text} {text_of(tags['http.route'])}")
+    return text or "unnamed", _failure(tags), _first(tags, _PEER) if kind == CLIENT else ""
 
 
-def peer_of(kind: int, tags: Tags) -> str:
-    return _first(tags, _PEER) if kind == CLIENT else ""
-
-
-def failure_of(tags: Tags) -> str | None:
+def _failure(tags: Tags) -> str | None:
     """The type of the span's error, or None if it succeeded. Readers put its status among the tags."""
-    if not tags:
-        return None
     status = _first(tags, ("otel.status_code",)).upper()
+    status = _STATUS_CODES.get(status, status.removeprefix("STATUS_CODE_"))
     if status == "OK":
         return None
     http = _first(tags, _HTTP_STATUS)
     grpc = _GRPC_NAMES.get(_first(tags, _GRPC_STATUS).lower().replace("_", ""))
     # In Zipkin the tag's presence is the mark, and its value is a message that may be empty.
-    flagged = tags.get("error") is not None and str(tags["error"]).strip().lower() not in ("false", "0")
+    flagged = tags.get("error") is not None and _whole(tags["error"]).strip().lower() not in ("false", "0")
     server_fault = (len(http) == 3 and http[0] == "5") or grpc in _GRPC_SERVER_FAULTS
     if status != "ERROR" and not flagged and not server_fault:
         return None
@@ -128,6 +147,6 @@ def _type_name(text: str) -> str | None:
 def _first(tags: Tags, keys: tuple[str, ...]) -> str:
     for key in keys:
         value = tags.get(key)
-        if value is not None and not isinstance(value, list | dict):
+        if value is not None:
             return text_of(value)
     return ""

@@ -188,7 +188,7 @@ def _rows(
             if any("\n" in cell and layout.delimiter in cell for cell in raw):
                 _check_quotes(raw, layout, Place(file, number))
             yield number, {name: cells[at] for name, at in layout.columns.items() if at < len(cells)}
-        elif not cells[0].startswith("#"):
+        elif not cells[0].startswith(("#", "```")):
             damaged += 1
             limits.TRACE_DAMAGE.check(damaged)
             findings.add(
@@ -219,6 +219,14 @@ def _layout(head: list[str]) -> _Layout:
             ):
                 hint = "name the column of failures `failure`; if no call failed, add an empty one"
                 raise NotTraces("the call log has no column named `failure`", hint, unreadable=True)
+            below = [
+                _cell(cell).strip("()[]")
+                for cell in _split("".join(head[number + 1 : number + 2]), delimiter)
+            ]
+            given = {name: below[at].lower() for name, at in columns.items() if at < len(below)}
+            if given.get("duration") in _NANOSECONDS:  # A row of units below the header.
+                units |= {name: unit for name, unit in given.items() if unit in _NANOSECONDS}
+                number += 1
             return _Layout(delimiter, columns, units, cells, number + 1)
         nearest = max(nearest, columns, key=len)
     hint = f"a call log has the columns {listed(_USUAL_ORDER)}"

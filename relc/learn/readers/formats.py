@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from relc.learn.findings import Finding, Findings
-from relc.learn.readers.attributes import KEYS, failure_of, kind_of, name_of, peer_of, text_of
+from relc.learn.readers.attributes import KEYS, describe, kind_of, text_of
 from relc.learn.readers.json_stream import WRAPPERS
 from relc.learn.readers.text import NotTraces, Place
 from relc.learn.spans import CLIENT, NO_TIME, Span
@@ -21,13 +21,13 @@ _WRONG_SHAPE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueEr
 """What reading a field raises when the JSON there is not what the format says."""
 _SCOPES = ("scopeSpans", "scope_spans", "instrumentationLibrarySpans", "instrumentation_library_spans")
 _OTHER_SIGNAL = re.compile(r"(resource|scope)_?(metrics|logs|profiles)", re.IGNORECASE)
-_STATUS_CODES = {"1": "OK", "2": "ERROR", "STATUS_CODE_OK": "OK", "STATUS_CODE_ERROR": "ERROR"}
 _NO_COMPONENT = "unknown"
 _MICROSECOND = 1000
 _LATEST = 2**64
 
 
-def read_record(record: object, place: Place, findings: Findings) -> Iterator[Traced]:
+def read_record(record: object, place: Place, findings: Findings) -> list[Traced]:
+    spans: list[Traced] = []
     pending = [record]
     while pending:
         value = pending.pop()
@@ -38,11 +38,12 @@ def read_record(record: object, place: Place, findings: Findings) -> Iterator[Tr
             findings.add(Finding.FOREIGN_RECORD, place)
             continue
         try:
-            if found := _spans_of(value):
-                yield from _each(*found, place, findings)
-                continue
+            found = _spans_of(value)
         except _WRONG_SHAPE:
             findings.add(Finding.FOREIGN_RECORD, place)
+            continue
+        if found:
+            spans += _each(*found, place, findings)
             continue
         wrapped = [value[key] for key in WRAPPERS if isinstance(value.get(key), list | dict)]
         pending += wrapped
@@ -50,6 +51,7 @@ def read_record(record: object, place: Place, findings: Findings) -> Iterator[Tr
             findings.add(Finding.OTHER_SIGNAL, place)
         elif value and not wrapped:
             findings.add(Finding.FOREIGN_RECORD, place)
+    return spans
 
 
 def _spans_of(record: Record) -> tuple[list[Any], Callable[[Record], Traced]] | None:
@@ -77,11 +79,9 @@ def _each(
 ) -> Iterator[Traced]:
     for record in records:
         try:
-            trace_id, span = read(record)
+            yield read(record)
         except _WRONG_SHAPE:
             findings.add(Finding.BAD_SPAN, place)
-            continue
-        yield trace_id, span
 
 
 def _otlp_component(resource: Record) -> str:
@@ -96,7 +96,7 @@ def _otlp_span(component: str, span: Record) -> Traced:
         span = {re.sub(r"_(.)", lambda letter: letter[1].upper(), key): value for key, value in span.items()}
     tags = _otlp_attributes(span)
     if status := span.get("status"):
-        tags["otel.status_code"] = _STATUS_CODES.get(str(status.get("code")))
+        tags["otel.status_code"] = status.get("code")
         tags["otel.status_description"] = status.get("message")
     for event in span.get("events") or ():
         if event.get("name") == "exception":
@@ -163,7 +163,7 @@ def _zipkin_span(span: Record) -> Traced:
         kind,
         _nanoseconds(span.get("timestamp"), _MICROSECOND),
         _nanoseconds(span.get("duration"), _MICROSECOND),
-        span.get("tags") or {},
+        _known(span.get("tags")),
     )
     if kind == CLIENT:
         made.peer = text_of((span.get("remoteEndpoint") or {}).get("serviceName")) or made.peer
@@ -173,7 +173,7 @@ def _zipkin_span(span: Record) -> Traced:
 def _console_span(span: Record) -> Traced:
     """What the console exporter of OpenTelemetry's Python SDK prints."""
     status = span.get("status") or {}
-    tags = dict(span.get("attributes") or {})
+    tags = _known(span.get("attributes"))
     tags["otel.status_code"] = status.get("status_code")
     tags["otel.status_description"] = status.get("description")
     for event in span.get("events") or ():
@@ -197,8 +197,12 @@ def _console_span(span: Record) -> Traced:
 def _span(
     ids: tuple[str, str], component: str, name: object, kind: int, start: int, duration: int, tags: Record
 ) -> Span:
-    name = name_of(name, kind, tags)
-    return Span(*ids, component, name, kind, start, duration, failure_of(tags), peer_of(kind, tags))
+    operation, failure, peer = describe(name, kind, tags)
+    return Span(ids[0], ids[1], component, operation, kind, start, duration, failure, peer)
+
+
+def _known(tags: Record | None) -> Record:
+    return {key: value for key, value in (tags or {}).items() if key in KEYS}
 
 
 def _exception(fields: Record) -> Record:
@@ -216,6 +220,8 @@ def _listed(value: object) -> list[Any]:
 
 def _id(value: object) -> str:
     """One spelling for each id: formats differ in case and leading zeros, and Protobuf prints base64."""
+    if type(value) is str and value.isalnum() and value[0] != "0":
+        return value.lower()
     if not isinstance(value, str | int) or value == "":
         raise ValueError("expected an id")
     text = str(value).strip()
@@ -230,12 +236,12 @@ def _parent_id(value: object) -> str:
 
 
 def _nanoseconds(value: Any, unit: int = 1) -> int:
-    if value is None:
-        return NO_TIME
-    if isinstance(value, dict):  # JavaScript's 64-bit integers.
-        value = (int(value["high"]) << 32) + (int(value["low"]) & 0xFFFFFFFF)
     try:
-        time = round(value * unit) if isinstance(value, float) else int(value) * unit
+        time = int(value) * unit
+        if type(value) is float:
+            time += round(value % 1 * unit)
+    except TypeError:  # It is missing, or in the two halves that JavaScript keeps a 64-bit integer in.
+        time = NO_TIME if value is None else (int(value["high"]) << 32) + (int(value["low"]) & 0xFFFFFFFF)
     except ValueError:
         time = round(float(value) * unit)
     return time if 0 <= time < _LATEST else NO_TIME

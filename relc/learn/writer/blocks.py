@@ -101,7 +101,7 @@ class BlockWriter:
             return self.param(f"{label}_rounds", str(next(iter(counts))))
         # A geometric loop draws before each round, so every round that began is a trial, failed or not.
         begun = sum(rounds * count for rounds, count in (loop.finished + loop.interrupted).items())
-        match count_family(counts):
+        match count_family(counts, loop.finished.total()):
             case "geometric":
                 again = self.param(f"{label}_again", Share(begun, begun + loop.finished.total()))
                 return f"geometric({again} / (1 - {again}))"

@@ -150,8 +150,11 @@ def intended_rounds(finished: Counter[int], interrupted: Counter[int]) -> Counte
     return +counts
 
 
-def count_family(counts: Counter[int]) -> str | None:
-    """`geometric` or `poisson`, if there are too many different counts for a table and one of those fits."""
+def count_family(counts: Counter[int], finished: int) -> str | None:
+    """`geometric` or `poisson`, if there are too many different counts for a table and one of those fits.
+
+    `finished` is the number of runs that showed their whole count.
+    """
     from scipy.special import pdtr
 
     if len(counts) <= _MOST_COUNTS:
@@ -167,7 +170,7 @@ def count_family(counts: Counter[int]) -> str | None:
     for name, at_most in laws.items():
         below = np.where(values > 0, at_most(np.maximum(values - 1, 0)), 0)
         distance = max(np.abs(at_most(values) - observed).max(), np.abs(below - observed + weights).max())
-        if distance <= max(0.015, 1.1 / math.sqrt(counts.total())):
+        if distance <= max(0.015, 1.36 / math.sqrt(finished + 1)):
             return name
     return None
 
