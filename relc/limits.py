@@ -23,6 +23,8 @@ class Limit(NamedTuple):
 
 
 FILE_BYTES = Limit(16_000_000, "bytes in one model or samples file", "is this the file that you meant?")
+WORDS = Limit(3_000_000, "words and signs in one model file", "name what repeats: a service or a parameter")
+NAME_LENGTH = Limit(1_000, "characters in a name", "shorten it")
 NESTING = Limit(100, "levels of nesting", "move the inner part into a service or a parameter")
 IMPORTS = Limit(1_000, "imported files", "merge some of them")
 FAILURE_TYPES = Limit(1_000, "failure types", "merge the types that are handled alike")
@@ -34,6 +36,11 @@ SERVICE_ARGUMENTS = Limit(
 )
 GRAPH_NODES = Limit(
     1_000_000, "statements, with instances expanded", "model identical replicas with a `loop`"
+)
+EXPANDED_VALUES = Limit(
+    1_500_000,
+    "values, with instances, arguments and scenarios expanded",
+    "model identical replicas with a `loop`, and name long formulas with a file-level `param`",
 )
 VOTE_VERSIONS = Limit(100, "versions in one vote", "use fewer versions")
 
