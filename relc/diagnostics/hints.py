@@ -1,9 +1,11 @@
 """Wording shared by many messages."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 _MOST_LISTED = 8
 _LONGEST_COMPARED = 100
+_MOST_COMPARED = 100
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
@@ -11,7 +13,11 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
     from difflib import get_close_matches
 
     by_folded = {other.casefold(): other for other in known if other != name}
-    matches = get_close_matches(name.casefold()[:_LONGEST_COMPARED], by_folded, n=1, cutoff=0.6)
+    typed, compared = name.casefold()[:_LONGEST_COMPARED], list(by_folded)
+    if len(compared) > _MOST_COMPARED:  # difflib is slow, and a slip leaves most pairs of letters alone.
+        pairs = set(pairwise(f" {typed} "))
+        compared.sort(key=lambda other: len(pairs ^ set(pairwise(f" {other} "))))
+    matches = get_close_matches(typed, compared[:_MOST_COMPARED], n=1, cutoff=0.6)
     return by_folded[matches[0]] if matches else None
 
 

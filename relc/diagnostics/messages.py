@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from relc.diagnostics.hints import listed, nearest
 from relc.diagnostics.source import Span
+
+_MOST_SHOWN = 50
+"""Of one code."""
+_MOST_ERRORS = 5_000
+_MOST_COMPARED = 200_000
+"""Names to search for near ones, over all messages."""
 
 
 class Label(NamedTuple):
@@ -75,17 +83,26 @@ class LimitError(Refusal, ModelError):
 
 
 class Reporter:
-    """Collects diagnostics. A component is checked once for each instance, so repeats are dropped."""
+    """Collects diagnostics. A component is checked once for each instance, so repeats are dropped.
+    After thousands of errors it raises `ModelError`, since looking for more would help nobody."""
 
     def __init__(self, diagnostics: Iterable[Diagnostic] = ()) -> None:
         self._found: dict[object, Diagnostic] = {}
+        self._errors = 0
+        self._comparisons_left = _MOST_COMPARED
         self.failed = False
         for diagnostic in diagnostics:
             self.add(diagnostic)
 
     def add(self, diagnostic: Diagnostic) -> None:
-        self._found.setdefault((diagnostic.code, diagnostic.span or diagnostic.message), diagnostic)
-        self.failed |= diagnostic.severity == "error"
+        key = (diagnostic.code, diagnostic.span or diagnostic.message)
+        if key not in self._found:
+            self._found[key] = diagnostic
+            if diagnostic.severity == "error":
+                self.failed = True
+                self._errors += 1
+        if self._errors >= _MOST_ERRORS:
+            self.stop_on_errors()
 
     def error(
         self,
@@ -105,8 +122,8 @@ class Reporter:
         self, kind: str, name: str, span: Span | None, known: Iterable[str], hint: str | None = None
     ) -> None:
         """Report a name that names nothing, with the nearest of the `known` ones."""
-        # Looking for near names costs their number each time, and nobody reads the hundredth hint.
-        candidates = list(known) if len(self._found) < 100 else []
+        candidates = list(islice(known, max(self._comparisons_left, 0)))
+        self._comparisons_left -= max(len(candidates), 1_000)
         guess = nearest(name, candidates)
         if guess is not None:
             hint = f"did you mean `{guess}`?"
@@ -116,13 +133,22 @@ class Reporter:
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        """Errors before warnings, each in source order."""
+        """Errors before warnings, each in source order. The last that is shown of a code counts the rest."""
 
         def order(found: Diagnostic) -> tuple[str, str, int]:
             span = found.span
             return (found.severity, span.source.name, span.start) if span else (found.severity, "", 0)
 
-        return tuple(sorted(self._found.values(), key=order))
+        totals, seen = Counter(found.code for found in self._found.values()), Counter[str]()
+        shown = []
+        for found in sorted(self._found.values(), key=order):
+            seen[found.code] += 1
+            if seen[found.code] == _MOST_SHOWN < totals[found.code]:
+                more = f"{'at least ' * (self._errors >= _MOST_ERRORS)}{totals[found.code] - _MOST_SHOWN:,}"
+                found = found._replace(message=f"{found.message} (and {more} more of this kind)")
+            if seen[found.code] <= _MOST_SHOWN:
+                shown.append(found)
+        return tuple(shown)
 
     def stop_on_errors(self) -> None:
         if self.failed:

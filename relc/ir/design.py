@@ -87,8 +87,11 @@ class Design:
 
     def query(self, text: str) -> Query:
         reporter = Reporter()
+        self._lowering.shop.builder.values_read = 0
         with building_many_objects():
             query = self._query(parse_query(text), text, reporter)
+        if reporter.failed:
+            self._lowering.parameters.forget_unknowns()
         reporter.stop_on_errors()
         assert query is not None
         return query
@@ -126,6 +129,7 @@ class Design:
     def service_graph(self, instance: str, service: str) -> Graph:
         """The graph of one call of a service without arguments, from outside its instance. It goes with `values`."""
         self._lowering.shop.reporter = Reporter()
+        self._lowering.shop.builder.values_read = 0
         with building_many_objects():
             graph = self._lowering.service_graph(instance, service)
         if trap := find_trap(graph, self.values):

@@ -7,6 +7,7 @@ from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
 
+from relc import limits
 from relc.diagnostics import ModelError, Refusal, Span, error
 from relc.ir.expressions import COMPARISONS, Apply, Dimension, Expr, parts_first
 from relc.ir.measures import FAILURE, RELIABILITY, Measure
@@ -59,6 +60,11 @@ class Query(NamedTuple):
         known: dict[Expr, Bounded] = {}
         for part in self.parts():
             if isinstance(part, Measure):
+                if not all(abs(number) <= 2 * limits.LARGEST_NUMBER for number in estimates[part]):
+                    hint = "check the model's largest times and counts"
+                    raise Refusal(
+                        error("number-range", "the answer is too large to compute", self.span, hint)
+                    )
                 known[part] = _bounded(part, estimates)
             elif isinstance(part, Apply):
                 known[part] = _apply(part, [known[operand] for operand in part.operands])
@@ -87,7 +93,10 @@ def _apply(node: Apply, operands: list[Bounded]) -> Bounded:
         gap = _snapped(left.value - right.value, Fraction(0), left.noise + right.noise)
         value = calculate(operator, [gap, Fraction(0)], span)
         lowest, highest = left.low - right.high, left.high - right.low
-        undecided = lowest < highest and lowest <= 0 <= highest
+        gaps = (lowest, highest, min(max(lowest, Fraction(0)), highest))
+        undecided = lowest < highest and any(
+            calculate(operator, [g, Fraction(0)], span) != value for g in gaps
+        )
         return Bounded(value, Fraction(0), Fraction(1)) if undecided else Bounded(value, value, value)
     if operator in ("floor", "ceil"):
         *ends, noise = operands[0]

@@ -31,7 +31,10 @@ class Range(NamedTuple):
 PROBABILITY = Range("between 0 and 1", high=1)
 LEVEL = Range("above 0 and below 1", high=1, is_open=True)
 NOT_NEGATIVE = Range("0 or more")
-POSITIVE = Range("more than 0", is_open=True)
+POSITIVE = Range("more than 0", Fraction(1, 10**301), is_open=True)
+"""Engines divide by these values, so one that a float would round to 0 does not count."""
+IN_ORDER = Range("")
+"""For a difference that must not be negative. The rule's `what` is then the whole message."""
 WHOLE = Range("a whole number, 0 or more", whole=True)
 SUM_OF_ALL = Range("1", 1 - _ROUNDING, 1 + _ROUNDING)
 SUM_OF_SOME = Range("at most 1", high=1 + _ROUNDING)
@@ -51,6 +54,8 @@ class Rule(NamedTuple):
             return problem.diagnostics[0]._replace(labels=self._causes(values))
         if self.range.holds(value):
             return None
+        if self.range is IN_ORDER:
+            return error("out-of-range", self.what, self.span, None, self._causes(values))
         if self.range is not SUM_OF_ALL and self.range is not SUM_OF_SOME:
             message = f"{self.what} must be {self.range.text}, but is {show(value, self.dimension, 15)}"
             percent = self.range is PROBABILITY and 2 <= value <= 100

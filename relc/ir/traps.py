@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import TypeGuard
 
 from relc.diagnostics import Diagnostic, error, listed
 from relc.ir import graph
 from relc.ir.expressions import parts_first
-from relc.ir.graph import OK, Flow, Graph, Node, Resource
+from relc.ir.graph import END, OK, Flow, Graph, Node, Resource
 from relc.ir.support import TIME, Conditions, Support, Thing, bit, outcomes_in
 from relc.ir.values import Values
 
@@ -24,26 +25,63 @@ def endless_flow(flow: Flow, states: Iterable[int], when: str = "") -> Diagnosti
 
 
 def find_trap(model: Graph, values: Values, timing_view: bool = False) -> Diagnostic | None:
-    if not any(_is_flow(node) for node in model.nodes):
+    if all(_is_always_left(node, values) for node in model.nodes if _is_flow(node)):
         return None
-    weights = values.chances(model.weights)
-    for scenario, weight in zip(model.scenarios, weights, strict=True):
-        nodes = model.nodes if len(model.scenarios) == 1 else tuple(graph.nodes_in([scenario]))
-        if weight and (found := _Search(nodes, values, timing_view).trap()):
+    # Resources age only in scenarios that take time; otherwise the scenarios can be searched together.
+    timed = _timed_nodes(model, values)
+    groups: dict[bool, list[Node]] = {}
+    for scenario, weight in zip(model.scenarios, values.chances(model.weights), strict=True):
+        if weight:
+            groups.setdefault(scenario in timed, []).append(scenario)
+    for is_timed, scenarios in groups.items():
+        if found := _Search(scenarios, values, timing_view, is_timed).trap():
             return found
     return None
 
 
-def _is_flow(node: Node) -> bool:
+def _is_flow(node: Node) -> TypeGuard[Flow]:
     return isinstance(node, Flow) and node.keyword == "flow"
 
 
+def _is_always_left(flow: Flow, values: Values) -> bool:
+    """Whether every route leads towards the end. The states' outcomes then do not matter."""
+    open_routes = [set(range(len(part.routes))) for part in flow.parts]
+    leading_to: dict[int, list[tuple[int, int]]] = {}
+    for state, part in enumerate(flow.parts):
+        for index, (_, chances, targets) in enumerate(part.routes):
+            for target, chance in zip(targets, values.chances(chances), strict=True):
+                if chance:
+                    leading_to.setdefault(max(target, END), []).append((state, index))
+    leading_out = leading_to.pop(END, [])
+    for state, index in leading_out:
+        open_routes[state].discard(index)
+        if not open_routes[state]:
+            leading_out += leading_to.pop(state, [])
+    return not any(open_routes)
+
+
+def _timed_nodes(model: Graph, values: Values) -> set[Node]:
+    can_pass, timed = Support((), values, {}).can_be_positive, set[Node]()
+    for node in model.nodes:
+        own = (
+            node.time
+            if isinstance(node, graph.Step)
+            else node.delay
+            if isinstance(node, graph.Retry)
+            else None
+        )
+        if can_pass(own) or not timed.isdisjoint(graph.children(node)):
+            timed.add(node)
+    return timed
+
+
 class _Search:
-    def __init__(self, nodes: tuple[Node, ...], values: Values, timing_view: bool) -> None:
-        self._nodes = nodes
+    def __init__(self, scenarios: list[Node], values: Values, timing_view: bool, timed: bool) -> None:
+        self._scenarios = scenarios
+        self._nodes = tuple(graph.nodes_in(scenarios))
         self._values = values
-        self._all_working = Support(nodes, values, {})
-        self._options = {} if timing_view else self._conditions()
+        self._all_working = Support(self._nodes, values, {})
+        self._options = {} if timing_view else self._conditions(timed)
         self._lifetimes = any(isinstance(thing, Resource) and thing.mttf for thing in self._options)
         self._budget = _BUDGET
 
@@ -73,13 +111,11 @@ class _Search:
                 pending += [{**fixed, thing: (condition,)} for condition in self._options[thing]]
         return None
 
-    def _conditions(self) -> dict[Thing, tuple[int, ...]]:
+    def _conditions(self, timed: bool) -> dict[Thing, tuple[int, ...]]:
         """The conditions that each thing can be in, working first."""
         found: dict[Thing, dict[int, None]] = {}
         support = self._all_working
         steps = [node for node in self._nodes if isinstance(node, graph.Step)]
-        delays = [node.delay for node in self._nodes if isinstance(node, graph.Retry)]
-        timed = any(support.bits[step] & TIME for step in steps) or any(map(support.can_be_positive, delays))
         for step in steps:
             for hazard in support.hazards(step):
                 if hazard.persistent:
@@ -104,7 +140,7 @@ class _Search:
             for thing, options in conditions.items()
         }
         way_in = self._support(earlier)
-        flows = [node for node in parts_first(self._nodes[-1:], way_in.entered) if isinstance(node, Flow)]
+        flows = [node for node in parts_first(self._scenarios, way_in.entered) if isinstance(node, Flow)]
         # Where time passes, a resource with a lifetime breaks in the end; where none does, it never will.
         for ageing, time_frees in ((True, False), (False, True)) if self._lifetimes else ((False, False),):
             may, must = self._support(conditions, False, ageing), self._support(conditions, True, ageing)

@@ -1,6 +1,9 @@
 """Checking each declaration against the namespaces."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 from relc.diagnostics import Label, Reporter
 from relc.sema.declare import declare_arguments
@@ -10,6 +13,8 @@ from relc.sema.statements import check_block
 from relc.sema.wiring import check_fit, check_instance
 from relc.syntax import tree
 from relc.syntax.words import GROWTH_MODELS
+
+_Users = dict[str, list[tree.Instance | tree.Call]]
 
 
 def check_declarations(program: Program, reporter: Reporter) -> None:
@@ -24,35 +29,13 @@ def check_declarations(program: Program, reporter: Reporter) -> None:
         _resource(resource, scope)
     for scenario in program.scenarios.values():
         _scenario(scenario, scope)
+    users_of = cache(lambda: _users(program))
     for variant in program.variants.values():
-        _variant(variant, scope)
+        _variant(variant, scope, users_of)
     for campaign in program.campaigns.values():
         _campaign(campaign, scope)
     for requirement in program.requirements:
         replace(scope, in_query=True).expressions(requirement.query)
-
-
-def warn_about_unused(program: Program, reporter: Reporter) -> None:
-    """Setting a parameter is no use of it. An imported file may offer more than one model needs."""
-    settings = [setting for scenario in program.scenarios.values() for setting in scenario.settings]
-    instances = [*program.instances.values()]
-    for variant in program.variants.values():
-        settings += [change for change in variant.changes if isinstance(change, tree.Setting)]
-        instances += [change for change in variant.changes if isinstance(change, tree.Instance)]
-    own_file = program.files[-1].source
-    params = [param for param in program.params.values() if param.span.source is own_file]
-    for component in program.components.values():
-        instances += component.instances.values()
-        params += component.params.values()
-    set_at = {setting.path.names[-1].span for setting in settings}
-    set_at.update(binding.name.span for instance in instances for binding in instance.bindings)
-    if not params:
-        return
-    used = {definition.span for use, definition in program.references if use not in set_at}
-    for param in params:
-        if param.name.span not in used:
-            message = f"nothing uses the parameter `{param.name.text}`"
-            reporter.warning("unused-parameter", message, param.name.span, "setting it changes no result")
 
 
 def _component(component: Component, scope: Scope) -> None:
@@ -132,14 +115,15 @@ def _settings(settings: list[tree.Setting], scope: Scope) -> None:
         scope.value(setting.value)
 
 
-def _variant(variant: tree.Variant, base: Scope) -> None:
+def _variant(variant: tree.Variant, base: Scope, users_of: Callable[[], _Users]) -> None:
     program = base.program
     scope = replace(base, instances=program.instances_in(variant))
     _settings([change for change in variant.changes if isinstance(change, tree.Setting)], scope)
     changed = [change for change in variant.changes if isinstance(change, tree.Instance)]
     if not changed:
         return
-    others = {name: entry for name, entry in program.instances.taken.items() if name not in program.instances}
+    taken, names = program.instances.taken, [instance.name.text for instance in changed]
+    others = {name: taken[name] for name in names if name in taken and name not in program.instances}
     added: Namespace[tree.Instance] = Namespace("instance", others)
     for instance in changed:
         added.declare(instance.name, instance, scope.reporter)
@@ -148,19 +132,31 @@ def _variant(variant: tree.Variant, base: Scope) -> None:
         check_instance(instance, scope)
 
     # What was wired to a replaced instance, or calls it, must fit the new one too.
-    def swaps_component(name: str) -> bool:
-        return name in added and added[name].component.text != program.instances[name].component.text
+    again = replace(scope, reporter=Reporter(), program=replace(program, references=[]))
+    for name, instance in added.items():
+        if name in program.instances and instance.component.text != program.instances[name].component.text:
+            for user in users_of()[name]:
+                if isinstance(user, tree.Call):
+                    check_block(tree.Block((user,), user.span), again)
+                elif user.name.text not in added:
+                    check_instance(user, again)
+    label = Label(variant.name.span, "with this variant")
+    for found in again.reporter.diagnostics:
+        scope.reporter.add(found._replace(labels=(*found.labels, label)))
 
-    if any(map(swaps_component, program.instances)):
-        again = replace(scope, reporter=Reporter(), program=replace(program, references=[]))
-        for name, instance in program.instances.items():
-            if name not in added:
-                check_instance(instance, again)
-        for scenario in program.scenarios.values():
-            check_block(scenario.body, again)
-        label = Label(variant.name.span, "with this variant")
-        for found in again.reporter.diagnostics:
-            scope.reporter.add(found._replace(labels=(*found.labels, label)))
+
+def _users(program: Program) -> _Users:
+    """For each file-level instance, the instances that name it and the scenarios' calls of it."""
+    users: _Users = defaultdict(list)
+    for instance in program.instances.values():
+        values = [binding.value.expression for binding in instance.bindings]
+        for name in {value.names[0].text for value in values if isinstance(value, tree.Path)}:
+            users[name].append(instance)
+    for scenario in program.scenarios.values():
+        for statement in tree.statements_in(scenario.body):
+            if isinstance(statement, tree.Call):
+                users[statement.path.names[0].text].append(statement)
+    return users
 
 
 def _campaign(campaign: tree.Campaign, scope: Scope) -> None:

@@ -84,6 +84,9 @@ class Program:
     """Definitions that must be renamed together: a service and the one that it stands in for at a port,
     and an instance and its replacement in a variant."""
 
+    fitting: set[tuple[object, object]] = field(default_factory=set)
+    """Pairs of what is offered at a port and what is wanted there, once their services have been compared."""
+
     @property
     def outcomes(self) -> tuple[str, ...]:
         return ("ok", *self.failures, RESOURCE_DOWN)

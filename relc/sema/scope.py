@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain, islice
 
 from relc.diagnostics import Label, Reporter, Span, listed, plural
 from relc.sema.program import Component, Namespace, Program, Reference
@@ -70,12 +72,9 @@ class Scope:
         """Check the address of a parameter, as `--set` and variants write it."""
         first, last = path.names[0], path.names[-1]
         if len(path.names) == 1:
-            owners = (
-                f"{name}.{first.text}" for name in self.instances if first.text in self._params_of(name)
-            )
-            owned = listed(owners, "or") if first.text not in self.program.params else None
-            hint = f"a component's parameter is addressed by its instance: {owned}" if owned else None
-            return self.program.find(self.program.params, first, self.reporter, hint) is not None
+            if first.text not in self.program.params and self._needs_owner(first):
+                return False
+            return self.program.find(self.program.params, first, self.reporter) is not None
         if self.component is None and len(path.names) == 2 and first.text in self.program.scenarios:
             self.refer(first, self.program.scenarios[first.text].name)
             return self.program.find(self.program.params, last, self.reporter) is not None
@@ -96,6 +95,15 @@ class Scope:
             instances = component.instances
         return component
 
+    def _needs_owner(self, name: tree.Name) -> bool:
+        """Report a name that is some instance's parameter. That is a better guess than any spelling."""
+        owners = [owner for owner in islice(self.instances, 1_000) if name.text in self._params_of(owner)]
+        if owners:
+            addresses = listed([f"{owner}.{name.text}" for owner in owners], "or")
+            hint = f"a component's parameter is addressed by its instance: {addresses}"
+            self.reporter.error("unknown-name", f"there is no parameter named `{name.text}`", name.span, hint)
+        return bool(owners)
+
     def _params_of(self, instance: str) -> Mapping[str, tree.Param]:
         component = self.program.components.get(self.instances[instance].component.text)
         return component.params if component else {}
@@ -112,10 +120,12 @@ class Scope:
                 return
         if name.text in UNITS or name.text in TRUTHS or (self.in_query and name.text in MEASURES):
             return
-        known = [other for space in spaces for other in space or ()]
-        if self.in_query:
-            self.reporter.unknown("measure or parameter", name.text, name.span, [*MEASURES, *known])
-        elif name.text in (*FUNCTIONS, *DISTRIBUTIONS):
+        if self.component is None and self._needs_owner(name):
+            return
+        known = chain(*filter(None, spaces))
+        if self.in_query and name.text not in (*STATISTICS, *FUNCTIONS):
+            self.reporter.unknown("measure or parameter", name.text, name.span, chain(MEASURES, known))
+        elif self.in_query or name.text in (*FUNCTIONS, *DISTRIBUTIONS):
             self.reporter.error("arguments", f"`{name.text}` needs arguments in parentheses", name.span)
         else:
             hint = f"declare it with `param {name.text} = …`"
@@ -143,14 +153,20 @@ class Scope:
         wanted = list(wanted)
         if count != len(wanted):
             hint = f"write `{name}({', '.join(wanted)})`" if wanted else f"write `{name}`"
+            if count > len(wanted) and (comma := re.search(r"\b(\d+),(\d+)", span.text[:200])):
+                hint = f"if `{comma[0]}` is one number, write `{comma[1]}.{comma[2]}`"
             self.reporter.error(
                 "arguments", f"`{name}` takes {plural(len(wanted), 'argument')}, not {count}", span, hint
             )
 
     def _measure(self, measure: tree.Apply) -> None:
         kind = measure.function.text
-        if kind == "reliability" or len(measure.arguments) != 1:
-            self.arity(kind, [] if kind == "reliability" else ["name"], len(measure.arguments), measure.span)
+        if kind == "reliability":
+            hint = "write `reliability`; `blame(X)` gives the part of one instance or service"
+            self.reporter.error("arguments", "`reliability` takes no parentheses", measure.span, hint)
+            return
+        if len(measure.arguments) != 1:
+            self.arity(kind, ["name"], len(measure.arguments), measure.span)
             return
         subject = measure.arguments[0]
         if not isinstance(subject, tree.Path) or (len(subject.names) > 1 and kind not in ("blame", "visits")):

@@ -1,5 +1,7 @@
 """The names in statements, and the rules about their parts that the grammar leaves open."""
 
+from itertools import chain
+
 from relc import limits
 from relc.diagnostics import Span, listed
 from relc.sema.program import Component, Interface, Namespace
@@ -207,7 +209,7 @@ def _edges(edges: tuple[tree.Edge, ...], states: Namespace[tree.State], scope: S
         if target.text in states:
             scope.refer(target, states[target.text].name)
         elif target.text != "end":
-            scope.reporter.unknown("state", target.text, target.span, [*states, "end"])
+            scope.reporter.unknown("state", target.text, target.span, chain(states, ["end"]))
         scope.expressions(edge.chance)
         if edge.otherwise and edge.chance:
             scope.reporter.error(

@@ -76,7 +76,7 @@ def _wire(binding: tree.Binding, port: tree.Port, scope: Scope) -> None:
 def check_fit(
     offered: Component | Interface, wanted: Component | Interface, span: Span, scope: Scope
 ) -> None:
-    if offered is wanted:
+    if offered is wanted or (offered, wanted) in scope.program.fitting:
         return
     for name, signature in wanted.services.items():
         service = offered.services.get(name)
@@ -93,6 +93,8 @@ def check_fit(
         scope.reporter.error(
             "missing-service", message, span, None, [Label(signature.name.span, "it is asked for here")]
         )
+        return
+    scope.program.fitting.add((offered, wanted))
 
 
 def check_containment(program: Program, reporter: Reporter) -> None:

@@ -53,6 +53,8 @@ class Converter:
         self._code = code
         self._shift = shift
         self._reporter = reporter
+        self._powers = 0
+        """How many `^` enclose the operand in hand."""
 
     def convert(self, node: Any) -> Any:
         return _method_for(node.__class__)(self, node)
@@ -70,6 +72,8 @@ class Converter:
 
     def _name(self, node: Any) -> tree.Name:
         text = node.text
+        if len(text) > limits.NAME_LENGTH.most:
+            raise limits.NAME_LENGTH.passed(self._span(node))
         return _new(
             tree.Name, (text if text.isascii() else unicodedata.normalize("NFC", text), self._span(node))
         )
@@ -112,7 +116,8 @@ class Converter:
     def _power(self, operands: list[Any], operators: list[tree.Name]) -> tree.Expression:
         """`^` binds from the right, and tighter than the sign before it."""
         last = self._span(operands[-1])
-        limits.NESTING.check(len(operands), last)
+        self._powers += len(operators)
+        limits.NESTING.check(self._powers, last)
         result = self._atom(operands[-1])
         for index in reversed(range(len(operands))):
             span = self._span(operands[index]).through(last)
@@ -120,6 +125,7 @@ class Converter:
                 result = tree.Operation((self._atom(operands[index]), result), (operators[index],), span)
             if len(operands[index].signs) % 2:
                 result = tree.Negation(result, span)
+        self._powers -= len(operators)
         return result
 
     def _atom(self, node: Any) -> tree.Expression:

@@ -19,7 +19,9 @@ def decode(data: bytes, name: str, named_at: Span | None = None) -> str:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
     for encoding in _likely_encodings(data):
         try:
-            text = data.decode(encoding)
+            # Bytes of some other code page do no harm in a comment, and are reported anywhere else.
+            is_known = encoding == "cp1252" or data.startswith(codecs.BOM_UTF8)
+            text = data.decode(encoding, "replace" if is_known else "strict")
         except UnicodeDecodeError:
             continue
         if not _BINARY.search(text):
@@ -38,6 +40,8 @@ def to_source(
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
+    if data.startswith(codecs.BOM_UTF8):
+        return ("utf-8",)
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return (encoding,)

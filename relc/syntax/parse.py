@@ -13,7 +13,7 @@ from relc.syntax.scan import (
     balance_brackets,
     blank,
     bracket_pairs,
-    check_nesting,
+    check_size,
     clean_code,
     split_declarations,
 )
@@ -27,7 +27,7 @@ def parse(source: Source, reporter: Reporter) -> tree.File:
     """The file's tree. With syntax errors, which go to `reporter`, it holds whatever could be saved."""
     with building_many_objects():
         code = clean_code(source, reporter)
-        check_nesting(source, code)
+        check_size(source, code)
         try:
             pieces = [(0, code, match_declarations(code))]
         except Mismatch:
@@ -56,7 +56,7 @@ def _parse_fragment(opening: str, text: str, name: str) -> Any:
     """textX has one start rule, so a fragment is parsed as the end of a declaration."""
     source, reporter = to_source(text, name), Reporter()
     code = clean_code(source, reporter)
-    check_nesting(source, code)
+    check_size(source, code)
     balance_brackets(source, code, 0, reporter)
     reporter.stop_on_errors()
     code, shift = opening + code, -len(opening)

@@ -5,22 +5,26 @@ Blanking keeps every offset, so positions in the result are positions in the sou
 
 import re
 import unicodedata
+from itertools import islice
 
 from relc import limits
 from relc.diagnostics import Label, Reporter, Source, Span
 from relc.syntax.words import DECLARATIONS
 
+_STRING = r'"(?:[^"\\\n]|\\.)*+"'
 _SPECIAL = re.compile(
-    r"""(?P<plain>[\n\t !$-.0-:<-~]+)|(?P<string>"(?:[^"\\\n]|\\.)*")|(?P<comment>//[^\n]*|/\*[\s\S]*?\*/)|(?P<open>/\*[\s\S]*|"[^\n]*)"""
-    r"""|(?P<hash>\#[^\n]*)|(?P<semicolon>;)|(?P<odd>[^\n\t -~])"""
+    rf"(?P<plain>[\n\t !$-.0-:<-~]+)|(?P<string>{_STRING})|(?P<comment>//[^\n]*|/\*[\s\S]*?\*/)"
+    r"""|(?P<open>/\*[\s\S]*|"[^\n]*)|(?P<hash>\#[^\n]*)|(?P<semicolon>;)|(?P<odd>[^\n\t -~]+)"""
 )
-_BRACKETS = re.compile(r""""(?:[^"\\\n]|\\.)*"|[(){}\[\]]""")
+_BRACKETS = re.compile(rf"{_STRING}|[(){{}}\[\]]")
+_WORD = re.compile(r"\w+|\S")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _TOP_LEVEL = re.compile(rf"^(?:{'|'.join(DECLARATIONS)})\b", re.MULTILINE)
 _LOOKALIKES = {
     "“": '"', "”": '"', "„": '"', "−": "-", "–": "-", "—": "-", "×": "*", "·": "*", "÷": "/",
     "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "：": ":", "，": ",", "％": "%",
 }  # fmt: skip
+_MOST_STRAYS = 25
 _JOINERS = "\u200c\u200d"
 
 
@@ -34,7 +38,7 @@ def clean_code(source: Source, reporter: Reporter) -> str:
 
     def replace(match: re.Match[str]) -> str:
         text = match.group()
-        if match.lastgroup in ("plain", "string"):
+        if match.lastgroup in ("plain", "string") or text.isalpha():
             return text
         span = Span(source, match.start(), match.end())
         match match.lastgroup:
@@ -51,7 +55,8 @@ def clean_code(source: Source, reporter: Reporter) -> str:
                 hint = "remove it: statements need no separator"
                 reporter.error("semicolon", "the language has no semicolons", span, hint, replacement="")
             case "odd":
-                return _odd_character(span, reporter)
+                places = range(span.start, span.end)
+                return "".join([_odd_character(Span(source, at, at + 1), reporter) for at in places])
         return blank(text)
 
     return _SPECIAL.sub(replace, source.text)
@@ -93,16 +98,20 @@ def bracket_pairs(code: str) -> tuple[list[tuple[int, int]], list[int]]:
     return pairs, sorted(strays + opened)
 
 
-def check_nesting(source: Source, code: str) -> None:
-    depth = 0
+def check_size(source: Source, code: str) -> None:
+    """Refuse what would fill the memory or the stack of the parser."""
+    if len(code) > limits.WORDS.most:
+        for excess in islice(_WORD.finditer(code), limits.WORDS.most, None):
+            raise limits.WORDS.passed(Span(source, *excess.span()))
+    awaited: list[str] = []
     for match in _BRACKETS.finditer(code):
         char = match.group()
         if char in _CLOSERS:
-            depth += 1
-            if depth > limits.NESTING.most:
-                raise limits.NESTING.passed(Span(source, match.start(), match.end()))
-        elif len(char) == 1 and depth:
-            depth -= 1
+            awaited.append(_CLOSERS[char])
+            if len(awaited) > limits.NESTING.most:
+                raise limits.NESTING.passed(Span(source, *match.span()))
+        elif awaited and awaited[-1] == char:
+            awaited.pop()
 
 
 def split_declarations(code: str) -> list[tuple[int, int]]:
@@ -123,7 +132,7 @@ def split_declarations(code: str) -> list[tuple[int, int]]:
 def balance_brackets(source: Source, code: str, start: int, reporter: Reporter) -> str:
     """Report the stray brackets of the declaration `code` at `start`, and return it with braces that match."""
     pairs, strays = bracket_pairs(code)
-    for offset in strays:
+    for offset in strays[:_MOST_STRAYS]:
         char = code[offset]
         if char not in _CLOSERS:
             span = Span(source, start + offset, start + offset + 1)
@@ -154,7 +163,8 @@ def _unclosed_brace(code: str, outermost: int, pairs: list[tuple[int, int]]) -> 
         return len(line) - len(line.lstrip())
 
     for opening, closing in pairs:
-        if opening > outermost and code[opening] == "{" and indent(closing) < indent(opening):
+        spans_lines = opening > outermost and code[opening] == "{" and code.find("\n", opening, closing) >= 0
+        if spans_lines and indent(closing) < indent(opening):
             outdented = re.compile(rf"\n[ \t]{{0,{indent(opening)}}}(?=\S)").search(code, opening)
             return opening, outdented.end() if outdented else None
     return outermost, None

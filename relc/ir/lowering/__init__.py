@@ -77,9 +77,8 @@ class Lowering:
     ) -> graph.Graph:
         shop, seen_by = self.shop, list(self._services.equipment.values())
         unused = Equipment(shop, self.parameters, self._views[0], dry=True)
-        resources = {}
-        for name in shop.program.resources:
-            resources[name] = next((e for e in seen_by if name in e.resources), unused).resource(name)
+        used = {name: found for equipment in reversed(seen_by) for name, found in equipment.resources.items()}
+        resources = {name: used.get(name) or unused.resource(name) for name in shop.program.resources}
         parents_first = parts_first(resources, lambda name: [p.name] if (p := resources[name].parent) else [])
         growths: dict[graph.Growth, None] = {}
         for placed in shop.placement.all.values():
@@ -165,5 +164,7 @@ class Lowering:
             for name, service in placed.component.services.items():
                 if (placed.component, name) not in services.reached:
                     services.check_unreached(placed, service)
-        for name in program.scenarios.keys() - set(lowered_scenarios):
-            services.check_unreached(None, program.scenarios[name])
+        lowered = set(lowered_scenarios)
+        for name, scenario in program.scenarios.items():
+            if name not in lowered:
+                services.check_unreached(None, scenario)

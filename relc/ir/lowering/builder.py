@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from typing import Any, TypeVar
 
+from relc import limits
 from relc.diagnostics import Span
 from relc.ir.expressions import ONE, ZERO, Apply, Const, Dimension, Expr, Literal
 from relc.ir.laws import Samples
@@ -17,6 +18,13 @@ class Builder:
         self._constants = {(0, 1): ZERO, (1, 1): ONE}
         self._made: dict[Hashable, Any] = {}
         self._literal_names: set[str] = set()
+        self.values_read = 0
+
+    def count(self, values: int, span: Span) -> None:
+        """A short text can be read many times over: for each instance, set of arguments and scenario."""
+        self.values_read += values
+        if self.values_read > limits.EXPANDED_VALUES.most:
+            raise limits.EXPANDED_VALUES.passed(span)
 
     def constant(self, value: Fraction) -> Const:
         key = value.as_integer_ratio()

@@ -8,10 +8,10 @@ from relc.ir.expressions import ONE, ZERO, Expr, Param, parts_first
 from relc.ir.graph import Growth, Resource
 from relc.ir.lowering.parameters import Parameters
 from relc.ir.lowering.placement import Placed
-from relc.ir.lowering.workshop import Workshop
+from relc.ir.lowering.workshop import Workshop, raised_by
 from relc.ir.values import Values, calculate
 from relc.syntax import tree
-from relc.syntax.words import GROWTH_MODELS, RESOURCE_DOWN
+from relc.syntax.words import GROWTH_MODELS
 
 _PROPERTIES = {
     "mttf": (1, rules.POSITIVE),
@@ -77,6 +77,10 @@ class Equipment:
             )
         parent = self.resources[resource.parent.text] if resource.parent else None
         speed = build.apply("*", (given.get("speed", ONE), parent.speed if parent else ONE), span)
+        if "speed" in given and parent:
+            demands.enforce(
+                rules.Rule(speed, rules.POSITIVE, 0, "`speed`, with that of the parents,", resource.name.span)
+            )
         outcome = self._shop.outcomes[raised_by(resource)]
         return build.shared(
             Resource(name, parent, given.get("mttf"), down, given.get("loss"), speed, outcome, span)
@@ -113,15 +117,6 @@ class Equipment:
         outcome = self._shop.outcomes[clause.failure.text]
         rate = apply("*", *factors)
         return build.shared(Growth(placed.name, outcome, model, tuple(given.values()), tested, rate, span))
-
-
-def raised_by(resource: tree.Resource) -> str:
-    named = [
-        value.text
-        for key, value in resource.properties
-        if key.text == "raises" and isinstance(value, tree.Path)
-    ]
-    return named[0] if named else RESOURCE_DOWN
 
 
 def judge_rate(growth: Growth, values: Values) -> Diagnostic | None:

@@ -86,6 +86,10 @@ class Parameters:
                 path.popitem()
         return resolved[slot]
 
+    def forget_unknowns(self) -> None:
+        """So that the next query which needs one of them is told the reason again."""
+        self._resolved = {slot: it for slot, it in self._resolved.items() if not isinstance(it, Unknown)}
+
     def _slot(self, path: tree.Path, place: Placed | None, scenario: str | None) -> Slot | None:
         *owners, name = [name.text for name in path.names]
         if not owners:
@@ -126,10 +130,13 @@ class Parameters:
 
     def _report_cycle(self, cycle: list[Slot], span: Span) -> None:
         names = show_cycle([self._definition(slot).address for slot in (*cycle, cycle[0])])
-        self._shop.reporter.error("cycle", f"a parameter cannot depend on itself: {names}", span)
+        hint = "a new value cannot see the one that it replaces; give that one a name of its own"
+        message = f"a parameter cannot depend on itself: {names}"
+        self._shop.reporter.error("cycle", message, span, hint if len(cycle) == 1 else None)
 
     def _define(self, slot: Slot) -> Typed:
         address, value, place = self._definition(slot)
+        self._shop.builder.count(3, self._declaration(slot).span)
         if value is None:
             return self._missing(slot, address)
         demands = self.demands(place, slot.scenario, address, dry=True)
@@ -164,15 +171,15 @@ class Parameters:
     def _rules(self, value: tree.Value, parts: list[Expr], dimension: Dimension) -> Iterator[Rule]:
         def at_most(small: Expr, large: Expr, what: str) -> Rule:
             gap = self._shop.builder.apply("-", (large, small), value.span)
-            return Rule(gap, rules.NOT_NEGATIVE, dimension, what, value.span)
+            return Rule(gap, rules.IN_ORDER, dimension, what, value.span)
 
         if value.trials:
             yield Rule(parts[0], rules.WHOLE, 0, "the count before `of`", value.expression.span)
             yield Rule(parts[1], _TRIALS, 0, "the number of trials", value.trials.span)
-            yield at_most(parts[0], parts[1], "the number of trials minus the count")
+            yield at_most(parts[0], parts[1], "the count before `of` is above the number of trials")
         elif value.bounds:
-            yield at_most(parts[1], parts[0], "the value minus its lower bound")
-            yield at_most(parts[0], parts[2], "the upper bound minus the value")
+            yield at_most(parts[1], parts[0], "the value lies below its range")
+            yield at_most(parts[0], parts[2], "the value lies above its range")
 
     def _missing(self, slot: Slot, address: str) -> Unknown:
         owner, labels = slot.owner, []

@@ -52,6 +52,7 @@ class Placement:
                 host = instance.host.text if instance.host else outer.host if outer else None
                 component = program.components[instance.component.text]
                 placed = Placed(f"{outer.name}.{name}" if outer else name, component, instance, outer, host)
+                limits.NAME_LENGTH.check(len(placed.name), instance.name.span)
                 placed.bindings = {binding.name.text: binding for binding in instance.bindings}
                 siblings[name] = self.all[placed.name] = placed
                 if component.instances:
@@ -75,7 +76,6 @@ class Placement:
                     yield (connection.target, call.path.names[-1].text), call
 
         everyone = [*self.all.values(), *stand_ins]
-        limits.GRAPH_NODES.check(sum(len(placed.component.services) for placed in everyone))
         seen = set()
         for start in ((placed, service) for placed in everyone for service in placed.component.services):
             path = {} if start in seen else {start: calls(*start)}
@@ -127,12 +127,24 @@ def _check_size(program: Program, instances: Iterable[tree.Instance]) -> None:
 
     sizes: dict[str, int] = {}
     depths: dict[str, int] = {}
-    total = 0
+    statements: dict[str, int] = {}
+    total = all_statements = 0
     for instance in instances:
         for name in parts_first([instance.component.text], parts, sizes):
             sizes[name] = min(1 + sum(sizes[part] for part in parts(name)), 10**100)
             depths[name] = 1 + max((depths[part] for part in parts(name)), default=0)
+            own = _statement_count(program.components[name])
+            statements[name] = min(own + sum(statements[part] for part in parts(name)), 10**100)
+        all_statements += statements[instance.component.text]
         total += sizes[instance.component.text]
         if total > limits.INSTANCES.most:
             raise limits.INSTANCES.passed(instance.span, total)
+        if all_statements > limits.GRAPH_NODES.most:
+            raise limits.GRAPH_NODES.passed(instance.span, all_statements)
         limits.NESTING.check(depths[instance.component.text], instance.span)
+
+
+def _statement_count(component: Component) -> int:
+    """A port or a parameter costs each instance about as much as a statement."""
+    inside = (part for service in component.services.values() for part in tree.statements_in(service.body))
+    return len(component.ports) + len(component.params) + sum(1 for _ in inside)

@@ -37,6 +37,7 @@ class Unknown(NamedTuple):
 
 Typed = Quantity | Distribution | tree.String | Unknown
 
+_HIGHEST_POWER = 1_000
 _TIME = (1, rules.NOT_NEGATIVE)
 _LAWS: dict[str, tuple[Callable[..., laws.Law], int, list[tuple[int, Range]]]] = {
     "exponential": (laws.Exponential, 1, [_TIME]),
@@ -69,6 +70,7 @@ class Quantities:
     """The name that literals written here are named after."""
 
     def typed(self, expression: tree.Expression) -> Typed:
+        self.builder.count(1, expression.span)
         if isinstance(expression, tree.Number):
             constant = self.builder.constant(expression.value)
             return Quantity(constant, 1 if expression.is_duration else None if constant is ZERO else 0)
@@ -102,7 +104,8 @@ class Quantities:
                 number = number if number.replace(".", "").isdigit() else "5"
                 hint = f"add a unit, as in `{number}{' ms' if wanted == 1 else '/h'}`"
         elif isinstance(value, Distribution):
-            found = f"a distribution of {'times' if value.dimension else 'counts'}"
+            kinds: dict[Dimension | None, str] = {1: "times", 0: "counts", None: "counts", -1: "rates"}
+            found = f"a distribution of {kinds.get(value.dimension, 'other values')}"
         else:
             found = "text"
         self.reporter.error("dimension", f"{demand}, but this is {found}", span, hint, labels)
@@ -172,6 +175,10 @@ class Quantities:
         dimension: Dimension | None
         if operator in ("*", "/"):
             dimension = first + last if operator == "*" else first - last
+            # Twice a bare 0 still needs no unit, so `--set pause=0` suits `takes 2 * pause`.
+            scaled = operands if operator == "*" else operands[:1]
+            if not first and not last and any(operand.dimension is None for operand in scaled):
+                dimension = None
         elif operator == "sqrt":
             dimension = Fraction(first, 2)
         elif operator == "^":
@@ -196,6 +203,10 @@ class Quantities:
                 self.reporter.error("dimension", message, span, "is a unit missing?" if 0 in kinds else None)
                 return Unknown()
             dimension = 0 if operator in COMPARISONS else kinds[0] if kinds else None
+        if dimension and max(abs(dimension.numerator), dimension.denominator) > _HIGHEST_POWER:
+            hint = "divide by a unit first, as in `(t / 1 s)^0.73`"
+            self.reporter.error("dimension", "no value can have this power of time", span, hint)
+            return Unknown()
         return Quantity(
             self.builder.apply(operator, tuple([operand.expr for operand in operands]), span), dimension
         )
@@ -214,7 +225,9 @@ class Quantities:
         law = make(*(rule.expr for rule in found))
         if isinstance(law, laws.Uniform):
             width = self.builder.apply("-", (law.high, law.low), application.span)
-            found.append(Rule(width, rules.NOT_NEGATIVE, 1, "`high` minus `low`", application.span))
+            found.append(
+                Rule(width, rules.IN_ORDER, 1, "the `low` of `uniform` is above its `high`", application.span)
+            )
         return Distribution(law, dimension, tuple(found))
 
     def _samples(self, file: tree.Expression, unit: tree.Expression) -> Typed:

@@ -97,7 +97,8 @@ class QueryQuantities(Quantities):
         return expr
 
     def _no_distribution(self, expression: tree.Expression, message: str) -> Unknown:
-        self.reporter.error("bad-query", message, expression.span)
+        if not self.reporter.failed:  # Otherwise this may only follow from that mistake.
+            self.reporter.error("bad-query", message, expression.span)
         return Unknown()
 
 

@@ -87,9 +87,9 @@ class Services:
             placed, view, f"{placed.name}.{name}" if placed else name, arguments
         )
         callees = {}
-        for call in (
-            placement.calls_in(placed.component, name) if placed else calls_in_block(declaration.body)
-        ):
+        calls = placement.calls_in(placed.component, name) if placed else calls_in_block(declaration.body)
+        self._shop.builder.count(len(calls) + len(names), declaration.name.span)
+        for call in calls:
             connection = placement.callee(placed, call)
             assert connection is not None
             passed = tuple([demands.quantities.typed(argument) for argument in call.arguments])

@@ -10,7 +10,7 @@ from relc.diagnostics import Span
 from relc.ir import graph, rules
 from relc.ir.expressions import CERTAIN, ONE, Chances, Expr
 from relc.ir.graph import END, LEAVE, OK, Hazard, Node, Part, Route, Site
-from relc.ir.lowering.equipment import Equipment, raised_by
+from relc.ir.lowering.equipment import Equipment
 from relc.ir.lowering.placement import Placed
 from relc.ir.lowering.suspicions import Suspicions
 from relc.ir.lowering.workshop import Demands, is_rate
@@ -161,6 +161,7 @@ class ServiceBody:
             routes.append(Route((actual,), demands.chances(given, True, what, span), (*targets, LEAVE)))
             imperfect.add(actual)
         by_target: dict[int, list[int]] = {}
+        demands.shop.builder.count(len(handlers) // 10, body.span)
         for outcome, target in handlers.items():
             if outcome not in imperfect:
                 by_target.setdefault(target, []).append(outcome)
@@ -195,6 +196,7 @@ class ServiceBody:
         for index, (attempt, body) in enumerate(zip(attempts, bodies, strict=True)):
             if index:
                 self.suspicions.handler(attempt.types, attempt.span.first(len("catch")), seen)
+                seen &= ~sum({1 << outcome for outcome in self._listed(attempt.types)})
             seen |= self.suspicions.seen(body, attempt.detect)
         parts: list[Part] = []
         handlers: dict[int, int] = {}
@@ -218,6 +220,7 @@ class ServiceBody:
             )
 
         parts = []
+        self.demands.shop.builder.count(len(flow.states), flow.span)
         for state in flow.states:
             name, body = state.name.text, self._block(state.body, state.span)
             routes, handled = [route((OK,), state.edges, name)], set[int]()
@@ -233,18 +236,18 @@ class ServiceBody:
         demands, shop, count = self.demands, self.demands.shop, len(vote.versions)
         clauses, name = {key.text: value for key, value in vote.clauses}, f"vote@{vote.span.line}"
         bodies = [self.node(version.body) for version in vote.versions]
-        raised = {
-            len(shop.outcomes) - 1,
-            *(shop.outcomes[raised_by(r)] for r in shop.program.resources.values()),
-        }
 
         def table(written: tree.Expression | None, label: str) -> Iterable[tuple[tree.Expression, Expr]]:
             for key, chance in written.entries if isinstance(written, tree.Table) else ():
                 yield key, demands.probability(chance, f"{name}.{label}[{key.span.text}]")
 
         versions = []
+        if "incomplete" in clauses and all(version.incomplete for version in vote.versions):
+            list(table(clauses["incomplete"], "incomplete"))  # Its mistakes are still mistakes.
+            message = "every version has a table of its own, so this one has no effect"
+            shop.reporter.warning("no-effect", message, clauses["incomplete"].span)
         for version, body in zip(vote.versions, bodies, strict=True):
-            incomplete: dict[int, Expr] = dict.fromkeys(sorted(raised), ONE)
+            incomplete: dict[int, Expr] = dict.fromkeys(shop.raised_by_resources, ONE)
             for key, chance in table(version.incomplete or clauses.get("incomplete"), "incomplete"):
                 assert isinstance(key, tree.Path)
                 incomplete[self._outcome(key.names[0])] = chance

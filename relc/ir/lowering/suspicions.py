@@ -59,10 +59,10 @@ class Suspicions:
             others = [other for outcome, other in enumerate(names) if outcome and possible >> outcome & 1]
             if name is None and not others:
                 reporter.warning(
-                    "impossible-failure", "nothing can fail here, so this never takes effect", span
+                    "impossible-failure", "no failure gets here, so this never takes effect", span
                 )
             elif name not in (None, "ok", *others):
-                hint = f"what can occur here: {listed(others)}" if others else "nothing can fail here"
+                hint = f"what can occur here: {listed(others)}" if others else "no failure gets here"
                 reporter.warning("impossible-failure", f"`{name}` cannot occur here", span, hint)
         self._report_timeless(lowered)
 
@@ -102,7 +102,7 @@ class Suspicions:
             ):
                 message = f"no step of `{component.name.text}` takes time, so `growth` has no effect"
                 reporter.warning("no-effect", message, component.growths[0].span, "add `takes` to its steps")
-        if not program.resources or graph.takes_time(lowered.nodes):
+        if not program.resources or not program.scenarios or graph.takes_time(lowered.nodes):
             return
         for resource in program.resources.values():
             keys = {key.text: key.span for key, _ in resource.properties}

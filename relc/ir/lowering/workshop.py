@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import cast
 
-from relc.diagnostics import Reporter, Span
+from relc import limits
+from relc.diagnostics import ModelError, Reporter, Span
 from relc.ir import laws, rules
 from relc.ir.expressions import Chances, Const, Dimension, Expr, Literal, Param
 from relc.ir.lowering.builder import Builder
@@ -19,6 +21,7 @@ from relc.ir.values import Values
 from relc.sema.imports import Reader, beside, read_source
 from relc.sema.program import Program
 from relc.syntax import tree
+from relc.syntax.words import RESOURCE_DOWN
 
 
 class Workshop:
@@ -45,7 +48,13 @@ class Workshop:
         self.rules: dict[tuple[Expr, Range], Rule] = {}
         self.parameters: dict[str, dict[Param, None]] = {}
         self._read = read
-        self._samples: dict[Path, tuple[Fraction, ...]] = {}
+        self._samples: dict[Path, tuple[Fraction, ...] | ModelError] = {}
+        self._sample_bytes = 0
+
+    @cached_property
+    def raised_by_resources(self) -> list[int]:
+        named = {RESOURCE_DOWN, *map(raised_by, self.program.resources.values())}
+        return sorted(self.outcomes[name] for name in named)
 
     def enforce(self, rule: Rule) -> bool:
         expr = rule.expr
@@ -64,8 +73,17 @@ class Workshop:
 
         path = beside(name.span, name.value)
         if path not in self._samples:
-            self._samples[path] = read_samples(read_source(name, self._read), name.span)
-        return self._samples[path]
+            try:
+                source = read_source(name, self._read)
+                self._sample_bytes += len(source.text)
+                limits.FILE_BYTES.check(self._sample_bytes, name.span)
+                self._samples[path] = read_samples(source, name.span)
+            except ModelError as problem:
+                self._samples[path] = problem
+        found = self._samples[path]
+        if isinstance(found, ModelError):
+            raise type(found)(*found.diagnostics)
+        return found
 
 
 @dataclass
@@ -96,6 +114,7 @@ class Demands:
             and expression.is_duration == dimension
             and allowed.holds(expression.value)
         ):
+            self.shop.builder.count(1, expression.span)
             constant = self.shop.builder.constant(expression.value)
             return self.quantities.literal(constant, name, dimension, expression.span) if name else constant
         return self.checked(
@@ -151,11 +170,19 @@ class Demands:
         value = self.quantities.typed(expression)
         if isinstance(value, Distribution) and value.dimension in (None, dimension):
             before = self.failures
+            self.shop.builder.count(len(value.rules), expression.span)
             for rule in value.rules:
                 if self.failures == before:
                     self.enforce(rule)
             return value.law
         return laws.Fixed(self.checked(value, expression.span, dimension, rules.NOT_NEGATIVE, what))
+
+
+def raised_by(resource: tree.Resource) -> str:
+    for key, value in resource.properties:
+        if key.text == "raises" and isinstance(value, tree.Path):
+            return value.text
+    return RESOURCE_DOWN
 
 
 def is_rate(value: Typed) -> bool:
