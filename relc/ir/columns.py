@@ -18,7 +18,7 @@ _CANCELLED = 1e-5
 """A difference this much smaller than its terms has lost too many digits."""
 _TIED = 1e-10
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: reduce(np.add, terms),
     "min": lambda *terms: reduce(np.minimum, terms),
     "max": lambda *terms: reduce(np.maximum, terms),
@@ -88,7 +88,7 @@ class Columns:
         operands = [self(operand) for operand in node.operands]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            result = _OPERATORS[node.operator](*operands) * 1.0
+            result = OPERATORS[node.operator](*operands) * 1.0
             first, size = operands[0], reduce(np.maximum, map(abs, operands))
             doubtful = np.zeros(self.size, dtype=bool)
             if node.operator in ("+", "-"):
