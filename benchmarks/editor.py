@@ -82,8 +82,9 @@ async def _latencies(path: Path, keystrokes: int) -> dict[str, list[float]]:
             found = await published.get()
             seconds.setdefault(name, []).append(time.perf_counter() - started)
             assert found.version == version and bool(found.diagnostics) == has_problems
-            # As in an editor, the solver is then at work on the lenses when the next key comes.
+            # As in an editor, lenses and colours are then being worked on when the next key comes.
             client.text_document_code_lens(lenses)
+            client.text_document_semantic_tokens_full(types.SemanticTokensParams(lenses.text_document))
             await asyncio.sleep(0.1)
     await client.text_document_code_lens_async(lenses)
     await client.shutdown_async(None)
@@ -96,15 +97,13 @@ def run(quick: bool) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.rel")
         path.write_text(model_text())
-        baseline = timed_process(
-            [*RELC, "compile", path, "--target", "ir"], repeats=1 if quick else 3
-        ).seconds
+        baseline = timed_process([*RELC, "check", path, "-q", "failure"], repeats=1 if quick else 3).seconds
         latencies = asyncio.run(_latencies(path, 3 if quick else 20))
     return [
         Row(
             f"diagnostics after a keystroke in {LINES:,} lines, {name}",
             f"median {statistics.median(seconds) * 1000:.0f} ms, worst {max(seconds) * 1000:.0f} ms",
-            f"`relc compile --target ir` as a process, {baseline * 1000:.0f} ms",
+            f"`relc check` as a process, {baseline * 1000:.0f} ms",
             f"{baseline / statistics.median(seconds):.1f} times faster",
             f"worst within {TARGET_SECONDS * 1000:.0f} ms",
             max(seconds) <= TARGET_SECONDS,

@@ -3,7 +3,9 @@
 They give highlighting to editors that read no TextMate grammar.
 """
 
+import re
 from collections.abc import Iterator
+from functools import lru_cache
 
 from pygments import token
 
@@ -11,6 +13,7 @@ from relc.diagnostics import Source
 from relc.editor.analysis import Analysis
 from relc.editor.lexer import RelLexer
 from relc.editor.positions import Columns
+from relc.syntax.formatter.tokens import COMMENT, STRING
 
 _BY_KIND = {
     "failure": "enumMember", "state": "enumMember", "argument": "parameter", "param": "variable",
@@ -24,11 +27,9 @@ _BY_TOKEN = {
     token.Keyword.Type: "number",
     token.Name.Builtin: "function",
     token.Number: "number",
-    token.String.Double: "string",
-    token.Comment.Single: "comment",
-    token.Comment.Multiline: "comment",
 }
-TOKEN_TYPES = sorted({*_BY_KIND.values(), *_BY_TOKEN.values()})
+TOKEN_TYPES = sorted({*_BY_KIND.values(), *_BY_TOKEN.values(), "string", "comment"})
+_STRING_OR_COMMENT = re.compile(rf"(?P<string>{STRING}?)|{COMMENT}|\Z")
 
 
 def semantic_tokens(model: Analysis, source: Source, columns: Columns) -> list[int]:
@@ -51,9 +52,27 @@ def _coloured(model: Analysis, source: Source) -> Iterator[tuple[int, str, str]]
     kinds = {
         use.start: model.symbols[found].kind for use, found in model.occurrences() if use.source is source
     }
-    for start, kind, text in RelLexer().get_tokens_unprocessed(source.text):
-        colour = _BY_KIND.get(kinds[start], "variable") if start in kinds else _BY_TOKEN.get(kind)
-        for part in text.split("\n"):
-            if colour and part:
-                yield start, part, colour
-            start += len(part) + 1
+    position = 0
+    for special in _STRING_OR_COMMENT.finditer(source.text):
+        for line in source.text[position : special.start()].split("\n"):
+            for column, text, usual in _lexed(line):
+                kind = kinds.get(position + column)
+                if colour := _BY_KIND.get(kind, "variable") if kind else usual:
+                    yield position + column, text, colour
+            position += len(line) + 1
+        position = special.start()
+        for line in special.group().split("\n"):
+            if line:
+                yield position, line, "string" if special["string"] else "comment"
+            position += len(line) + 1
+        position = special.end()
+
+
+@lru_cache(maxsize=100_000)
+def _lexed(line: str) -> list[tuple[int, str, str | None]]:
+    """Editors ask after every keystroke, which changes one line."""
+    return [
+        (column, text, _BY_TOKEN.get(kind))
+        for column, kind, text in RelLexer().get_tokens_unprocessed(line)
+        if kind in _BY_TOKEN or kind in token.Name
+    ]

@@ -45,7 +45,7 @@ _ITEM_KEYWORDS = {
 _BEFORE_BLOCK = ("else", "try", "catch", "version")
 _WITHIN_CLAUSE = ("of", "in", "persistent")
 _TOKEN, _WORD = re.compile(TOKEN), re.compile(rf"(?![0-9]){NAME}")
-_NOT_CODE = re.compile(rf'{STRING}|{COMMENT}|(?P<unfinished>/\*[\s\S]*|"[^\n]*)')
+_NOT_CODE = re.compile(rf'{STRING}|{COMMENT}|(?P<unfinished>"[^\n]*)')
 
 
 @dataclass
@@ -129,7 +129,9 @@ def open_text(source: Source, offset: int) -> str | None:
     for found in _NOT_CODE.finditer(source.text):
         if found.start() >= offset:
             break
-        if offset < found.end() + bool(found["unfinished"] or found.group().startswith("//")):
+        text = found.group()
+        open_ended = found["unfinished"] or text[:2] == "//" or (text[:2] == "/*" and text[-2:] != "*/")
+        if offset < found.end() + bool(open_ended):
             return source.text[found.start() : offset]
     return None
 

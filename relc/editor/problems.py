@@ -58,7 +58,7 @@ class Problems:
         related = [types.DiagnosticRelatedInformation(self.location(at), text) for at, text in problem.labels]
         return types.Diagnostic(
             self._columns.range(span),
-            f"{problem.message}\n{problem.hint}" if problem.hint else problem.message,
+            f"{problem.message}\nhint: {problem.hint}" if problem.hint else problem.message,
             _SEVERITIES[problem.severity],
             problem.code,
             source="relc",

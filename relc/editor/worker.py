@@ -31,7 +31,7 @@ def main() -> NoReturn:
     os.dup2(2, 1)  # A stray `print` must not get among the answers.
     if hasattr(os, "nice"):
         with suppress(OSError):
-            os.nice(5)  # Diagnostics come first.
+            os.nice(10)  # Diagnostics come first.
     requests: SimpleQueue[Request] = SimpleQueue()
     Thread(target=_listen, args=(requests,), daemon=True).start()
     # The first answer says that the engine is loaded.

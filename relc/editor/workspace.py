@@ -17,7 +17,7 @@ from relc.sema.imports import beside
 from relc.syntax.formatter.tokens import COMMENT, STRING
 
 _LANDMARKS = re.compile(
-    rf"{COMMENT}|\bimport(?:\s|{COMMENT})*+(?P<path>{STRING})|(?P<scenario>\bscenario\b)|{STRING}"
+    rf"{COMMENT}|\bimport(?:\s|{COMMENT})*+(?P<path>{STRING})|(?P<scenario>\bscenario\b)|{STRING}?"
 )
 _NOT_SEARCHED = ("node_modules", "__pycache__", "site-packages")
 

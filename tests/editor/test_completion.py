@@ -80,6 +80,7 @@ def offered(where, typed):
         ("SERVICE", "// call |", ""),
         ("SERVICE", "/* call | */", ""),
         ("SERVICE", "step a takes 1|", ""),
+        ("FILE", "/* never closed |", ""),
         ("MEMBER", "|", "service requires param instance growth"),
         ("MEMBER", "requires other: |", "Store Disk Clock Api"),
         ("MEMBER", "growth |", FAILURES),

@@ -88,7 +88,7 @@ def test_formatting_is_stable_and_keeps_meaning_and_comments(seed):
         assert max(map(len, formatted.split("\n"))) <= WIDTH
 
 
-def test_a_formatted_model_gives_the_same_graph():
+def test_a_formatted_model_gives_the_same_numbers():
     for text in seeded_models(5, seed=1):
         assert (
             relc.loads(relc.format_text(text)).check("failure").value

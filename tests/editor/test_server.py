@@ -260,15 +260,6 @@ async def test_semantic_tokens_know_a_keyword_from_a_name(editor):
     ]
 
 
-async def test_values_that_take_long_to_check_come_later(editor):
-    doubling = "".join(f"component C{n + 1} {{ instance a = C{n}  instance b = C{n} }}\n" for n in range(60))
-    await editor.type("m.rel", f"component C0 {{}}\n{doubling}instance top = C60")
-    async with asyncio.timeout(60):
-        while not editor.problems("m.rel"):
-            await asyncio.sleep(0.05)
-    assert "instances" in editor.problems("m.rel")[0].message
-
-
 async def test_the_outline_nests(editor):
     await editor.type("library.rel", LIBRARY)
     [disk] = await editor.outline("library.rel")
@@ -320,9 +311,9 @@ async def test_a_solve_that_never_ends_holds_nothing_up(editor):
     assert not all(solver.is_running() for solver in stuck)
 
 
-def started_server(capabilities):
+def started_server(capabilities, command=SERVER):
     server = subprocess.Popen(
-        [*SERVER, "--stdio"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        [*command, "--stdio"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE
     )
     send(server, "initialize", {"capabilities": capabilities}, id=1)
     receive(server)
@@ -335,6 +326,11 @@ def send(server, method, params, **rest):
     server.stdin.flush()
 
 
+def open_untitled(server, text):
+    document = {"uri": "untitled:1", "languageId": "rel", "version": 1, "text": text}
+    send(server, "textDocument/didOpen", {"textDocument": document})
+
+
 def receive(server):
     header = b"".join(iter(server.stdout.readline, b"\r\n"))
     return json.loads(server.stdout.read(int(re.search(rb"\d+", header).group())))
@@ -345,8 +341,7 @@ def receive(server):
 )
 async def test_other_column_units_and_a_sudden_end(encoding, column, ending):
     with started_server({"general": {"positionEncodings": [encoding]}}) as server:
-        document = {"uri": "untitled:1", "languageId": "rel", "version": 1, "text": "/* 😀 */ param ?"}
-        send(server, "textDocument/didOpen", {"textDocument": document})
+        open_untitled(server, "/* 😀 */ param ?")
         assert receive(server)["params"]["diagnostics"][0]["range"]["start"]["character"] == column
         if ending == "interrupt":
             server.send_signal(signal.SIGINT)
@@ -354,3 +349,14 @@ async def test_other_column_units_and_a_sudden_end(encoding, column, ending):
         # The solver shares standard error, so this also waits for it to end.
         assert server.communicate(timeout=30)[1] == b""
         assert server.returncode == {"eof": 1, "interrupt": 130}[ending]
+
+
+async def test_values_that_take_long_to_check_come_from_the_solver():
+    impatient = "from relc.editor import server, session; session._VALUES_SECONDS = 0.001; server.serve()"
+    doubling = "".join(f"component C{n + 1} {{ instance a = C{n}  instance b = C{n} }}\n" for n in range(12))
+    text = f"component C0 {{ service f {{ loop 1 s {{}} }} }}\n{doubling}instance top = C12"
+    with started_server({}, [sys.executable, "-c", impatient]) as server:
+        open_untitled(server, text)
+        assert receive(server)["params"]["diagnostics"] == []
+        [problem] = receive(server)["params"]["diagnostics"]
+        assert problem["range"]["start"] == {"line": 0, "character": text.index("1 s")}

@@ -10,7 +10,7 @@ from relc.syntax.scan import clean_code
 OPENERS = ("(", "[", "{")
 CLOSERS = (")", "]", "}")
 
-COMMENT = r"//[^\n]*|/\*[\s\S]*?\*/"
+COMMENT = r"//[^\n]*|/\*[\s\S]*?(?:\*/|\Z)"
 STRING = r'"(?:[^"\\\n]|\\.)*"'
 NUMBER = r"(?:[0-9][0-9_]*(?:\.[0-9][0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]+)?"
 NAME = r"(?:\w|[^\x00-\x7f])+"
