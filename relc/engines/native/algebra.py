@@ -102,7 +102,7 @@ class Algebra:
         return Race(whole[0], exposure[0])
 
     def conditions(self, thing: Thing) -> Summary | None:
-        """The paths of no length on which `thing` works (`OK`) or is broken with each outcome; None if it always works."""
+        """The empty paths on which `thing` works (`OK`) or is broken with each outcome; None if it always works."""
         return None
 
     def breaking(self, site: graph.Site, outcome: int) -> Summary | None:

@@ -64,7 +64,7 @@ class Evaluation:
             if measure.kind == "time" and measure.outcome is None:
                 values[measure] = _ended(self._timing, Timing(numbers)).sum
             elif measure.kind == "time" and measure.outcome is not None:
-                runs = self._timing.get(measure.outcome, Timing(numbers).zero)
+                runs: Weight = self._timing.get(measure.outcome, Timing(numbers).zero)
                 values[measure], self.findings.given[measure] = runs.sum, runs.paths
             elif measure.kind == "busy":
                 values[measure] = self._all_runs(Busy(numbers, subject)).sum.paths

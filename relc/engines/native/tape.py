@@ -62,16 +62,16 @@ class Var:
     def __neg__(self) -> Var:
         return self * -1.0
 
-    def __sub__(self, other: Scalar) -> Var:
+    def __sub__(self, other: Scalar) -> Scalar:
         return self + -other
 
-    def __rsub__(self, other: Scalar) -> Var:
+    def __rsub__(self, other: Scalar) -> Scalar:
         return -self + other
 
-    def __truediv__(self, other: Scalar) -> Var:
+    def __truediv__(self, other: Scalar) -> Scalar:
         return self * (1.0 / other)
 
-    def __rtruediv__(self, other: Scalar) -> Var:
+    def __rtruediv__(self, other: Scalar) -> Scalar:
         inverse = 1.0 / self.value
         return Var(self.tape, inverse, ((self, -inverse * inverse),)) * other
 

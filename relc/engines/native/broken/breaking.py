@@ -52,7 +52,7 @@ class Breaking(Algebra):
 
     def chance_of_ageing(self, weight: Matrix) -> Scalar:
         """That time breaks something during a whole run."""
-        aged = np.isin(
+        aged: Any = np.isin(
             self._sets.members, [n for n, b in enumerate(self._breakages) if not is_zero(b.rate)]
         ).any(1)
         return self.chance(Matrix(self._sets, weight.by_pair * aged[self._sets.new.index, None], False))

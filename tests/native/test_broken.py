@@ -1,0 +1,126 @@
+"""Resources and `persistent` failures that stay broken, against answers worked out by hand."""
+
+import math
+
+import pytest
+
+import relc
+from relc.engines.native import broken
+from tests.generated import seeded_models
+
+WORKER = "failure A, B  component Worker { service run { step work takes 1 s } }\n"
+
+
+def check(text, query="failure", **options):
+    return relc.loads(WORKER + text).check(query, **options)
+
+
+def exactly(value):
+    return pytest.approx(value, rel=1e-11, abs=0)
+
+
+def failover_pairs(pairs, properties, rounds=1):
+    hosts = "".join(
+        f"resource h{n} {{ {properties} }} instance w{n} = Worker on h{n}\n" for n in range(2 * pairs)
+    )
+    calls = "".join(f"try {{ call w{2 * n}.run }} catch {{ call w{2 * n + 1}.run }}\n" for n in range(pairs))
+    return f"{hosts} scenario run {{ loop {rounds} {{ {calls} }} }}"
+
+
+def test_a_retry_on_a_dead_host_fails_again():
+    text = "resource h { availability 0.9 } instance w = Worker on h  scenario run { retry 5 { call w.run } }"
+    assert check(text).value == exactly(0.1)
+
+
+def test_replicas_in_one_rack_fail_together():
+    text = """resource rack { availability 0.99 }
+    resource a on rack { availability 0.9 }  resource b on rack { availability 0.8 }
+    scenario run { try { using a {} } catch { using b {} } }"""
+    assert check(text).value == exactly(0.01 + 0.99 * 0.1 * 0.2)
+
+
+def test_a_host_that_dies_while_idle_fails_the_next_use():
+    text = "resource h { mttf 100 s } scenario run { using h {}  step idle takes 10 s  using h {}  step idle takes 1 h }"
+    assert check(text, "reliability").value == exactly(math.exp(-0.1))
+
+
+def test_a_host_that_breaks_during_a_use_overrides_its_outcome():
+    text = "resource h { mttf 10 s  raises A } scenario run { using h { step work takes 1 s fails B: 0.5 } }"
+    assert check(text, "failure(B)").value == exactly(0.5 * math.exp(-0.1))
+    assert check(text, "blame(h)").value == exactly(-math.expm1(-0.1))
+
+
+def test_a_persistent_failure_defeats_a_retry_and_a_passing_one_does_not():
+    text = "scenario run { retry 1 { step work fails A: 0.1 persistent, B: 0.2 } }"
+    assert check(text, "failure(A)").value == exactly(0.1 + 0.2 * 0.1)
+    assert check(text, "failure(B)").value == exactly(0.04)
+
+
+def test_eight_ageing_hosts_are_exact():
+    result = check(failover_pairs(4, "mttf 1000 s  mttr 1 s", rounds=3))
+    assert result.error == 0
+    assert not result.notes
+
+
+def test_needed_hosts_do_not_count():
+    hosts = "".join(
+        f"resource h{n} {{ availability 0.99 }} instance w{n} = Worker on h{n}\n" for n in range(200)
+    )
+    calls = " ".join(f"retry 2 {{ call w{n}.run }}" for n in range(100))
+    states = " ".join(f"state n{n} {{ call w{n}.run }} -> n{n}: 0.5, else n{n + 1}" for n in range(100, 200))
+    result = check(
+        f"{hosts} scenario run {{ loop 2 {{ {calls} }} flow {{ {states} state n200 -> end }} }}",
+        "reliability",
+    )
+    assert (result.value, result.error) == (exactly(0.99**200), 0)
+
+
+def test_unreachable_resources_cost_nothing():
+    hosts = "".join(f"resource h{n} {{ mttf 10 s  mttr 10 s }}" for n in range(100))
+    uses = " ".join(f"using h{n} {{}}" for n in range(100))
+    result = check(
+        f"{hosts} param rarely = 0 scenario run {{ step a takes 1 s fails A: 0.5  if rarely {{ {uses} }} }}"
+    )
+    assert (result.value, result.error) == (0.5, 0)
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3, 1e-7])
+def test_the_error_bounds_what_was_left_out(tolerance):
+    result = check(failover_pairs(15, "availability 0.999"), tolerance=tolerance)
+    truth = 1 - (1 - 1e-6) ** 15
+    assert 0 < result.error <= (tolerance or 1e-6)
+    assert result.value - 1e-15 <= truth <= result.value + result.error
+    assert "left out" in result.notes[0]
+
+
+def test_a_tolerance_that_cannot_be_met_is_refused(monkeypatch):
+    monkeypatch.setattr(relc.limits, "BROKEN_SETS", relc.limits.BROKEN_SETS._replace(most=5000))
+    with pytest.raises(relc.Refusal, match="--tolerance"):
+        check(failover_pairs(15, "availability 0.9"), tolerance=1e-9)
+
+
+@pytest.mark.parametrize("text", seeded_models(25, seed=3), ids=range(25))
+def test_the_bound_holds_on_generated_models(monkeypatch, text):
+    model = relc.loads(text)
+    queries = ["failure", "reliability", "failure(A)"]
+    exact = model.check_all(queries).results
+    monkeypatch.setattr(broken, "_ALWAYS_EXACT", 0)
+    monkeypatch.setattr(broken, "_QUICK", (0, 0))
+    for truth, rough in zip(exact, model.check_all(queries, tolerance=0.2).results, strict=True):
+        assert abs(rough.value - truth.value) <= rough.error + 1e-12
+
+
+def test_ageing_in_parallel_is_noted_and_covered():
+    text = """resource a { mttf 100 s }  resource b { mttf 100 s }
+    scenario run { parallel { using a { step x takes 1 s }  using b { step y takes 1 s } } }"""
+    result = check(text)
+    assert abs(result.value + math.expm1(-0.02)) <= result.error <= -math.expm1(-0.04) * (1 + 1e-12)
+    assert "one after another" in result.notes[0]
+
+
+def test_a_flow_that_only_a_breakage_ends():
+    text = """resource h { mttf 1 h }
+    scenario run { flow { state a { using h { step x takes 1 s fails A: 1e-3 } } -> a  on A -> a  on ResourceDown -> end } }"""
+    assert check(text, "reliability").value == 1
+    with pytest.raises(relc.Refusal, match="stay forever"):
+        check(text, "time")
