@@ -91,6 +91,8 @@ class Reporter:
         self._errors = 0
         self._comparisons_left = _MOST_COMPARED
         self.failed = False
+        self.context: tuple[Label, ...] = ()
+        """Added to each error, for as long as it is set."""
         for diagnostic in diagnostics:
             self.add(diagnostic)
 
@@ -99,6 +101,7 @@ class Reporter:
         if key not in self._found:
             self._found[key] = diagnostic
             if diagnostic.severity == "error":
+                self._found[key] = diagnostic._replace(labels=(*diagnostic.labels, *self.context))
                 self.failed = True
                 self._errors += 1
         if self._errors >= _MOST_ERRORS:

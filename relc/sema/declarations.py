@@ -132,7 +132,8 @@ def _variant(variant: tree.Variant, base: Scope, users_of: Callable[[], _Users])
         check_instance(instance, scope)
 
     # What was wired to a replaced instance, or calls it, must fit the new one too.
-    again = replace(scope, reporter=Reporter(), program=replace(program, references=[]))
+    again = replace(scope, program=replace(program, references=[]))
+    scope.reporter.context = (Label(variant.name.span, "with this variant"),)
     for name, instance in added.items():
         if name in program.instances and instance.component.text != program.instances[name].component.text:
             for user in users_of()[name]:
@@ -140,9 +141,7 @@ def _variant(variant: tree.Variant, base: Scope, users_of: Callable[[], _Users])
                     check_block(tree.Block((user,), user.span), again)
                 elif user.name.text not in added:
                     check_instance(user, again)
-    label = Label(variant.name.span, "with this variant")
-    for found in again.reporter.diagnostics:
-        scope.reporter.add(found._replace(labels=(*found.labels, label)))
+    scope.reporter.context = ()
 
 
 def _users(program: Program) -> _Users:

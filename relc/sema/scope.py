@@ -86,7 +86,10 @@ class Scope:
         instances, component = self.instances, None
         for name in names:
             if name.text not in instances:
-                self.reporter.unknown("instance", name.text, name.span, instances)
+                if self.component is None and component is None and name.text in self.program.resources:
+                    self.program.find(self.program.instances, name, self.reporter)
+                else:
+                    self.reporter.unknown("instance", name.text, name.span, instances)
                 return None
             self.refer(name, instances[name.text].name)
             component = self.program.components.get(instances[name.text].component.text)

@@ -130,7 +130,7 @@ def _vote(vote: tree.Vote, scope: Scope) -> None:
         hint = (
             "`detected F` is the failure when there is no majority, `undetected F` when the majority is wrong"
         )
-        scope.reporter.error("incomplete", f"this vote lacks {listed(missing)}", keyword, hint)
+        scope.reporter.error("incomplete", f"this vote lacks {listed(missing)}", vote.span, hint)
     for version in vote.versions:
         if version.incomplete:
             _incomplete(version.incomplete, scope)

@@ -13,6 +13,25 @@ _UNIT_WORDS = {
     "minutes": "min", "hr": "h", "hrs": "h", "hour": "h", "hours": "h", "d": "days", "y": "years",
     "yr": "years", "msec": "ms", "millis": "ms", "milliseconds": "ms",
 }  # fmt: skip
+_FOREIGN_WORDS = {
+    **dict.fromkeys(("while", "for", "repeat", "do"), "repeat with `loop COUNT { … }`, or with a `flow`"),
+    **dict.fromkeys(("throw", "throws"), "write `raise F`"),
+    **dict.fromkeys(("switch", "case", "choose"), "write `branch { 0.2 { … } else { … } }`"),
+    **dict.fromkeys(("&", "and"), "for both of two probabilities, multiply them"),
+    **dict.fromkeys(("|", "or"), "for either of two probabilities, write `1 - (1 - p) * (1 - q)`"),
+    "!": "for the opposite of a probability, write `1 - p`",
+    "elif": "write `else if`",
+    "except": "write `catch`",
+    "return": "a service is `ok` when its block ends",
+}
+_STATEMENT_AS_TABLE = re.compile(r"(\w+|[{}])\s*(\{)\s*(?:(?:step|call|raise|if|loop|retry|try|using)\s+)?$")
+_MISSING_VALUES = {
+    "retry": "say how often, as in `retry 2 { … }`",
+    "loop": "say how often, as in `loop 3 { … }`",
+    "if": "give a probability, as in `if 0.2 { … }`",
+    "{": "each arm starts with its probability, or with `else`",
+    "}": "each arm starts with its probability, or with `else`",
+}
 _TOKEN_RULES = {"NAME": "a name", "QUOTED": "a quoted file name"}
 _CLOSING = ("}", ")", "]")
 
@@ -47,18 +66,33 @@ def explain(source: Source, code: str, shift: int, offset: int, expected: list[s
                 "syntax", f"`{word}` is not a unit", span(*number.span(1)), f"write `{unit}`", (), unit
             )
 
+    # A block where a value belongs reads as a table, until its first statement is half over.
+    block = _STATEMENT_AS_TABLE.search(code, max(0, offset - 100), offset)
+    if block and block[1] in _MISSING_VALUES and ":" in expected:
+        return error(
+            "syntax", "expected a value before this block", span(*block.span(2)), _MISSING_VALUES[block[1]]
+        )
+
     found = token.group()
     keywords = [word for word in expected if word.isalpha() and word.islower()]
-    guess = nearest(found, keywords) if found.isidentifier() and found not in UNITS else None
+    guess = (
+        nearest(found, keywords) if found.isidentifier() and found not in (*UNITS, *_FOREIGN_WORDS) else None
+    )
     hint = (
         f"did you mean `{guess}`?"
         if guess
         else _advice(found, code[max(0, end_of_last - 20) : end_of_last], expected)
     )
     shown = found if len(found) < 40 else f"{found[:40]}…"
-    return error(
-        "syntax", f"expected {_wanted(expected)}, found `{shown}`", span(*token.span()), hint, (), guess
-    )
+    message = f"expected {_wanted(expected)}, found `{shown}`"
+    # In the middle of a line, the writer was not starting anything new.
+    if (
+        code[nearby:offset].strip()
+        and ("component" in expected or "step" in expected)
+        and found not in _CLOSING
+    ):
+        message = f"`{shown}` cannot stand here"
+    return error("syntax", message, span(*token.span()), hint, (), guess)
 
 
 def _wanted(expected: list[str]) -> str:
@@ -82,6 +116,14 @@ def _wanted(expected: list[str]) -> str:
 def _advice(found: str, before: str, expected: list[str]) -> str | None:
     if found in UNITS:
         return f"a unit follows a number on the same line; after anything else, write `* 1 {found}`"
+    if found in _FOREIGN_WORDS:
+        return _FOREIGN_WORDS[found]
+    if found == "*" and before.endswith("*"):
+        return "write `^` for a power"
+    if found.isdigit() and len(found) == 3 and before[-1:].isdigit():
+        return "group digits with `_`, as in `10_000`"
+    if found in ("step", "call") and ("service" in expected or "component" in expected):
+        return "a statement stands in a `service` or a `scenario`"
     if re.search(r"\bstep\s+(takes|fails)$", before):
         return "a step needs a name: `step work takes 5 ms`"
     if found == "=" and ":" in expected:

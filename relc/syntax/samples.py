@@ -9,9 +9,14 @@ from relc.syntax.convert import read_number
 
 _PADDING = " \t;,\"'\x1a"
 _NUMERIC = re.compile(r"\+?(\d[\d.,' _]*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_UNIT = r"\w{1,3}|(?:nano|micro|milli|m)?sec\w*|millis|min\w*|hours?|days?"
 _MEANT_AS_DATA = re.compile(
-    r"[-+−(<>~]?[.,]?\d\S*( ?\w{1,3})?|nan|inf|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE
+    rf"(?!\d{{4}}-\d\d-\d\d$)[-+−(<>~]?[.,]?\d\S*+(\s+[-+.,;\d]++)*+( ?({_UNIT}))?"
+    r"|nan|inf|n/?a|null|none|#[A-Z/0]+[!?]?",
+    re.IGNORECASE,
 )
+"""Above the first number, such a line is a damaged row and no title."""
+_TWO_WHOLE_NUMBERS = re.compile(r"\s*\d+,\d+[\s,]*")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _SHAPES = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}' _]\d{{3}})+)(\{mark}\d*)?")
@@ -30,7 +35,8 @@ def read_samples(source: Source, named_at: Span) -> tuple[Fraction, ...]:
         )
 
     rows: list[tuple[int, str, str]] = []
-    for row, line in enumerate(source.text.split("\n"), 1):
+    lines, header = _lines(source.text), 0
+    for row, line in enumerate(lines, 1):
         cell = _cell(line)
         if number := _NUMERIC.fullmatch(cell):
             rows.append((row, number[1].strip(), number[2] or ""))
@@ -38,12 +44,21 @@ def read_samples(source: Source, named_at: Span) -> tuple[Fraction, ...]:
             raise bad(row, "is negative", "a time is 0 or more")
         elif cell and (rows or _MEANT_AS_DATA.fullmatch(cell)):
             raise bad(row, "is not one number", "the file holds one column of plain numbers, without units")
-        elif len([part for part in re.split(r"[;\t]|,(?! )", cell) if part]) > 1 and _is_header(source, row):
-            raise bad(row, "names several columns", "keep only the column of times")
+        elif cell:
+            header = row
     if not rows:
         raise ModelError(
             error("bad-samples", f"`{source.name}` holds no numbers", named_at, "put one time on each line")
         )
+
+    # Two columns of whole numbers would pass for one with a decimal comma.
+    data = [lines[row - 1] for row, _, _ in rows]
+    if any(_TWO_WHOLE_NUMBERS.fullmatch(line) for line in data):
+        if header and _names_columns(lines[header - 1]):
+            raise bad(header, "names several columns", "keep only the column of times")
+        if _counts_rows(data):
+            hint = "keep only the column of times; if these are decimal commas, write points"
+            raise bad(rows[0][0], "seems to start with a column that counts the rows", hint)
 
     # `1,234` could be either, so the rows that can be read in only one way decide for the file.
     fits = {mark: [bool(shape.fullmatch(digits)) for _, digits, _ in rows] for mark, shape in _SHAPES.items()}
@@ -66,16 +81,28 @@ def read_samples(source: Source, named_at: Span) -> tuple[Fraction, ...]:
     return tuple(values)
 
 
+def _lines(text: str) -> list[str]:
+    """Without comments, and without the empty columns on the left."""
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+    lines = ["" if line.startswith(("# ", "//")) else line for line in text.split("\n")]
+    empty = min((len(line) - len(line.lstrip(",")) for line in lines if line.strip(_PADDING)), default=0)
+    return [line[empty:] for line in lines]
+
+
 def _cell(line: str) -> str:
     """The line without quotes and without the separators of empty cells around it."""
-    if not line.isascii():
-        line = "".join(c for c in unicodedata.normalize("NFKC", line) if unicodedata.category(c) != "Cf")
     cell = line.rstrip(_PADDING).lstrip(_PADDING.replace(",", ""))
     # A comma before digits alone could start `,5`; before anything else it ends an empty cell.
     return cell if re.fullmatch(r",\d+", cell) else cell.lstrip(_PADDING)
 
 
-def _is_header(source: Source, row: int) -> bool:
-    """Whether unquoted numbers with commas follow this row at once, which would pass for decimals."""
-    below = source.line(row + 1) if row < len(source.line_starts) else ""
-    return '"' not in source.line(row) + below and bool(re.fullmatch(r"\d+,\d+", below.strip()))
+def _names_columns(header: str) -> bool:
+    """A comma in a sentence has a space after it."""
+    return bool(re.search(r",[^\s,]", re.sub(r'"[^"]+"', "x", header).rstrip(_PADDING)))
+
+
+def _counts_rows(lines: list[str]) -> bool:
+    """Whether what stands before the commas is 0, 1, 2, … or 1, 2, 3, …"""
+    firsts = [line.partition(",")[0].strip() for line in lines]
+    return len(lines) > 3 and any(firsts == [str(start + i) for i in range(len(lines))] for start in (0, 1))

@@ -102,7 +102,9 @@ class Quantities:
             if not value.dimension and wanted in (1, -1):
                 number = labels[0].span.text if labels else span.text
                 number = number if number.replace(".", "").isdigit() else "5"
-                hint = f"add a unit, as in `{number}{' ms' if wanted == 1 else '/h'}`"
+                hint = "add a unit, as in " + (
+                    f"`{number} ms` or `{number} h`" if wanted == 1 else f"`{number}/h`"
+                )
         elif isinstance(value, Distribution):
             kinds: dict[Dimension | None, str] = {1: "times", 0: "counts", None: "counts", -1: "rates"}
             found = f"a distribution of {kinds.get(value.dimension, 'other values')}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from relc import limits
+from relc.diagnostics import Label, Span
 from relc.ir import graph
 from relc.ir.expressions import parts_first
 from relc.ir.graph import Node
@@ -39,12 +40,16 @@ class Services:
         self._lowered: dict[Activation, graph.Service] = {}
         self._begun: dict[Activation, tuple[Demands, dict[int, Activation]]] = {}
         self._called: set[tuple[Placed | None, str, str | None]] = set()
+        self._first_calls: dict[Activation, Span] = {}
         self._further_arguments = 0
         self._nodes = 0
 
     def lower(self, entry: Activation) -> graph.Service:
         for activation in parts_first([entry], self._begin, self._lowered):
+            call = self._first_calls.pop(activation, None)
+            self._shop.reporter.context = (Label(call, "with the arguments of this call"),) if call else ()
             self._lowered[activation] = self._finish(activation)
+            self._shop.reporter.context = ()
         return self._lowered[entry]
 
     def equipment_in(self, view: str | None) -> Equipment:
@@ -94,6 +99,8 @@ class Services:
             assert connection is not None
             passed = tuple([demands.quantities.typed(argument) for argument in call.arguments])
             callees[id(call)] = Activation(connection.target, call.path.names[-1].text, passed, view)
+            if passed:
+                self._first_calls.setdefault(callees[id(call)], call.span)
         self._begun[activation] = demands, callees
         return list(callees.values())
 
