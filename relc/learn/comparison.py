@@ -72,7 +72,7 @@ def _predict(
 
 def _verdicts(times: Floats, failures: int, predicted: Figures) -> list[bool]:
     """For each figure, whether the prediction is both far from what was seen and unlikely to give it."""
-    from scipy.special import bdtr
+    from scipy.special import bdtr, stdtrit
 
     count = len(times)
 
@@ -85,7 +85,9 @@ def _verdicts(times: Floats, failures: int, predicted: Figures) -> list[bool]:
         return far and (too_few(failures, 1 - reliability) or too_few(count - failures, reliability))
 
     def means_part(mean: float) -> bool:
-        noise = 2.6 * float(times.std()) / count**0.5
+        if count < 2:
+            return False
+        noise = float(stdtrit(count - 1, 1 - _CHANCE) * times.std(ddof=1) / count**0.5)
         return abs(mean - float(times.mean())) > max(_MEAN_SLACK * float(times.mean()), noise, 1e-9)
 
     def quantiles_part(time: float, level: float) -> bool:

@@ -175,7 +175,8 @@ def _parallel(calls: list[Span], together: Together) -> Stage:
 def _fan_out(calls: list[Span]) -> list[list[Span]]:
     """A lane for each call, unless so few run at once that they must be sharing a pool of workers."""
     pooled, separate = _lanes(calls, reuse=True), _lanes(calls, reuse=False)
-    return pooled if len(pooled) < _POOL_SHARE * len(separate) else separate
+    # One or two calls may be so quick that they end before the last one starts.
+    return pooled if len(pooled) < min(_POOL_SHARE * len(separate), len(separate) - 2) else separate
 
 
 def _lanes(calls: list[Span], reuse: bool) -> list[list[Span]]:

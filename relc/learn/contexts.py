@@ -18,6 +18,7 @@ _PLAINLY = 0.5
 """Callers are told apart only if this share of their calls goes differently."""
 _MOST_COPIES = 32
 _FEWEST_TIMES = 10
+_FEWEST_ALIKE = 30
 
 
 class _Behaviour:
@@ -33,13 +34,17 @@ class _Behaviour:
         self.failures = Counter(int(span.failure is None) for span in spans)
         times = sorted(span.duration for span in spans[:: 1 + len(spans) // 1000])
         self.quick, self.slow = times[len(times) // 4], times[len(times) * 3 // 4]
+        self.mean = sum(times) / len(times)
 
     def differs_from(self, other: "_Behaviour") -> bool:
-        apart = self.quick > 2 * other.slow or other.quick > 2 * self.slow
-        if apart and min(len(self.spans), len(other.spans)) >= _FEWEST_TIMES:
+        fewer, least = min(len(self.spans), len(other.spans)), _PLAINLY
+        if fewer >= _FEWEST_TIMES and (self.quick > 2 * other.slow or other.quick > 2 * self.slow):
             return True
-        # Pooling keeps the totals over all requests right, but work outside them would shift those.
-        least = _PLAINLY if self.awaited == other.awaited else 0
+        # Pooling keeps the totals over all requests right. Work outside them would shift those, unless it is alike.
+        if self.awaited != other.awaited:
+            if fewer < _FEWEST_ALIKE or abs(self.mean - other.mean) > 0.1 * self.mean:
+                return True
+            least = 0
         return any(
             distance(ours, theirs) >= least and evidence_of_difference([ours, theirs]) > STRONG
             for ours, theirs in ((self.shapes, other.shapes), (self.failures, other.failures))

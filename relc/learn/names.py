@@ -10,7 +10,6 @@ from relc.syntax.words import RESERVED, UNITS
 
 _LONGEST = 48
 _REMOTE_METHOD = re.compile(r"/?(?:[\w-]+\.)*(\w+)/(\w+)")
-_HTTP_METHOD = re.compile(r"GET|HEAD|POST|PUT|DELETE|PATCH", re.IGNORECASE)
 _HTTP_PREFIX = re.compile(r"HTTP (?=[A-Z]+\b)")
 
 
@@ -37,12 +36,20 @@ def type_name(text: str) -> str:
     return identifier("".join(word[:1].upper() + word[1:] for word in identifier(text).split("_")), "Unnamed")
 
 
-def service_name(operation: Operation, instances: dict[str, str]) -> str:
+def service_names(operation: Operation, instances: dict[str, str]) -> list[str]:
+    """The name that an operation would best have, and those that tell it from others of that name."""
+    name = _short_name(operation, instances)
+    if operation.target:
+        return [name, identifier(f"{name} {operation.name}")]
+    if operation.outgoing:
+        return [name, f"{name}_remote"]
+    return [name] if operation.context or operation.depth else [name, identifier(operation.name)]
+
+
+def _short_name(operation: Operation, instances: dict[str, str]) -> str:
     """Without a remote method's package. The caller's side of a call is named after the other side."""
     if target := operation.target:
-        name = f"{instances.get(target.component, target.component)} {service_name(target, instances)}"
-        if _HTTP_METHOD.fullmatch(operation.name) and operation.name.lower() not in name.lower():
-            name = f"{operation.name} {instances.get(target.component, target.component)}"
+        name = f"{instances.get(target.component, target.component)} {_short_name(target, instances)}"
     elif method := _REMOTE_METHOD.fullmatch(operation.name):
         name = " ".join(method.groups()) if operation.outgoing or "." not in operation.name else method[2]
     else:

@@ -4,7 +4,7 @@ from collections import Counter
 from operator import attrgetter
 
 from relc.learn.findings import Finding, Findings
-from relc.learn.spans import CLIENT, CONSUMER, SERVER, Operation, Span
+from relc.learn.spans import CLIENT, CONSUMER, PRODUCER, SERVER, Operation, Span
 
 _ROUNDING = 1_000_000
 """Some tracers keep starts in whole milliseconds, so a child can seem to end this much too late."""
@@ -45,6 +45,8 @@ def keep_awaited_calls(order: list[Span], findings: Findings) -> list[Span]:
 
 def _holds_its_calls(span: Span) -> bool:
     """The usual case, in which there is nothing to judge or to repair."""
+    if span.kind == PRODUCER:
+        return False
     start, end = span.start, span.start + span.duration
     for call in span.calls:
         if call.follows or call.kind == CONSUMER or not start <= call.start <= end - call.duration:
@@ -54,7 +56,10 @@ def _holds_its_calls(span: Span) -> bool:
 
 def _is_left(call: Span, parent: Span, habitual: set[tuple[Operation, Operation]]) -> bool:
     """Whether the parent starts this work without ever meaning to wait for it."""
-    delivered = call.kind == CONSUMER and (parent.kind != CONSUMER or call.component != parent.component)
+    elsewhere = call.component != parent.component
+    delivered = (call.kind == CONSUMER and (parent.kind != CONSUMER or elsewhere)) or (
+        parent.kind == PRODUCER and elsewhere and call.kind != SERVER
+    )
     return call.follows or delivered or (parent.operation, call.operation) in habitual
 
 
@@ -124,7 +129,7 @@ def _correct_skew(parent: Span, calls: list[Span], findings: Findings) -> None:
     for clock, group in clocks.items():
         first, last = min(map(_start, group)), max(call.end for call in group)
         shift = start - first if first < start else max(min(end - last, 0), start - first)
-        if clock is not None and shift:
+        if clock is not None and abs(shift) > parent.duration // 100:  # Less may be rounding.
             moved = True
             findings.add(Finding.SKEW, group[0], len(group))
             for call in group:

@@ -177,8 +177,8 @@ def test_clients_of_one_name_are_told_apart_by_whom_they_reach(learn):
     )
     refused = remote("web.GET", 12, 10, None, failure="Refused")
     learned = learn([good, good, call("web.home", 0, 40, good.calls[0], refused, failure="Refused")])
-    assert service_text(learned.text, "home") == "call get_users call get_ads"
-    assert service_text(learned.text, "get_ads") == "step remote fails Refused: 1 of 3 call ads.pick"
+    assert service_text(learned.text, "home") == "call users_find call ads_pick"
+    assert service_text(learned.text, "ads_pick") == "step remote fails Refused: 1 of 3 call ads.pick"
 
 
 def test_a_proxy_does_not_mix_up_its_requests(learn):

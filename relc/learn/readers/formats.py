@@ -26,9 +26,10 @@ _MICROSECOND = 1000
 _LATEST = 2**64
 
 
-def read_record(record: object, place: Place, findings: Findings) -> list[Traced]:
+def read_record(record: Any, place: Place, findings: Findings) -> list[Traced]:
     spans: list[Traced] = []
-    pending = [record]
+    is_plain_otlp = isinstance(record, dict) and len(record) == 1 and "resourceSpans" in record
+    pending = [record["resourceSpans"] if is_plain_otlp else record]  # A short cut for the commonest line.
     while pending:
         value = pending.pop()
         if isinstance(value, list):

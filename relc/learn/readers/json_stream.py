@@ -28,6 +28,10 @@ class _Damaged(Exception):
     pass
 
 
+class _Hopeless(_Damaged):
+    """There is nothing to save by taking the value apart."""
+
+
 def json_records(text: TextFile, findings: Findings) -> Iterator[tuple[Any, Place]]:
     scanner = _Scanner(text)
     damaged = 0
@@ -79,8 +83,8 @@ class _Scanner:
             return
         try:
             value = self._value(_WINDOW)
-        except _Damaged:
-            if depth == _DEEPEST_WRAPPER:
+        except _Damaged as damage:
+            if depth == _DEEPEST_WRAPPER or isinstance(damage, _Hopeless):
                 raise
         else:
             yield value, place
@@ -129,7 +133,7 @@ class _Scanner:
                 if not ran_out or held >= most or not self._extend(min(4 * held, most)):
                     raise _Damaged from None
             except (RecursionError, ValueError):  # Absurd nesting, or an integer of thousands of digits.
-                raise _Damaged from None
+                raise _Hopeless from None
             else:
                 self._last_size, self._at = end - self._at, end
                 return value

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from relc.diagnostics import plural
 from relc.learn.findings import excerpt
-from relc.learn.names import Namespace, identifier, service_name, type_name
+from relc.learn.names import Namespace, identifier, service_names, type_name
 from relc.learn.runs import Executions
 from relc.learn.spans import Operation
 from relc.learn.writer.component import Component, Directory
@@ -34,8 +34,7 @@ def write_model(observed: Mapping[Operation, Executions], entries: Mapping[Opera
     components = {name: Component(name, directory, Namespace()) for name in traced_names}
     # What a component offers gets the plain name, before its calls of others do.
     for operation in sorted(observed, key=lambda operation: operation.outgoing):
-        name = service_name(operation, directory.instances)
-        wishes = (name, f"{name}_remote") if operation.outgoing else (name, *_full_name(operation))
+        wishes = service_names(operation, directory.instances)
         directory.services[operation] = components[operation.component].service_names.claim(*wishes)
     for operation, executions in observed.items():
         write_service(operation, executions, components[operation.component])
@@ -58,11 +57,6 @@ def write_model(observed: Mapping[Operation, Executions], entries: Mapping[Opera
     unawaited = [operation for operation in observed if operation not in awaited]
     usage, scenarios = _usage_profile(entries, unawaited, directory, top_level)
     return Written(format_text("\n\n".join(filter(None, [*parts, *usage])) + "\n"), scenarios)
-
-
-def _full_name(operation: Operation) -> list[str]:
-    """For when the short names of two operations are the same."""
-    return [] if operation.context or operation.depth else [identifier(operation.name)]
 
 
 def _usage_profile(

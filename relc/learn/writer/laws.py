@@ -15,6 +15,7 @@ Floats = NDArray[np.float64]
 _FEWEST_TO_FIT = 30
 _LONGEST_TABLE = 10
 _TAIL_ERROR = 0.15
+_FEWEST_COUNTS_TO_FIT = 6
 _MOST_COUNTS = 8
 
 
@@ -151,13 +152,13 @@ def intended_rounds(finished: Counter[int], interrupted: Counter[int]) -> Counte
 
 
 def count_family(counts: Counter[int], finished: int) -> str | None:
-    """`geometric` or `poisson`, if there are too many different counts for a table and one of those fits.
+    """`geometric` or `poisson`, if there are many different counts and one of those fits.
 
     `finished` is the number of runs that showed their whole count.
     """
     from scipy.special import pdtr
 
-    if len(counts) <= _MOST_COUNTS:
+    if len(counts) < _FEWEST_COUNTS_TO_FIT:
         return None
     values = np.array(sorted(counts))
     weights = np.array([counts[value] for value in values.tolist()]) / counts.total()
