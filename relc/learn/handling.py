@@ -1,5 +1,6 @@
 """How failures are handled: what runs only after one, and how often each type is caught or retried."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -13,6 +14,8 @@ from relc.learn.statements import Block, Retry, Share
 _IN_HANDLER = -1
 """The turn of a call that stands in for a failed one, and is also made in other places."""
 _MOST_STAND_INS = 3
+_UNLIKELY_TO_MISS = 3
+"""If so many cases are expected, seeing none has a chance of 5%."""
 
 
 def with_handlers(runs: Runs) -> Runs:
@@ -160,5 +163,12 @@ def retry_of(
         if len(retried) < retries:  # The last attempt's failure says nothing about detection.
             left[outcome] += count
     coverage = {failure: Share(count, count + left[failure]) for failure, count in sorted(repeated.items())}
-    exhausted = any(len(retried) == retries and outcome in coverage for retried, outcome in attempts)
-    return Retry(retries, exhausted, coverage, paused, body)
+    if any(len(retried) == retries and outcome in coverage for retried, outcome in attempts):
+        return Retry(retries, None, coverage, paused, body)
+    # No run gave up, so the traces only bound the count. If that bound would have made several runs give up,
+    # the count is the least that would have made less than half a run do so.
+    runs, most_seen = attempts.total(), retries
+    again = repeated.total() / (repeated.total() + runs)
+    if runs * again ** (retries + 1) > _UNLIKELY_TO_MISS:
+        retries = math.floor(math.log(0.5 / runs) / math.log(again))
+    return Retry(retries, most_seen, coverage, paused, body)

@@ -40,8 +40,8 @@ class Loop(NamedTuple):
 
 class Retry(NamedTuple):
     retries: int
-    exhausted: bool
-    """Some run was seen to give up after that many, so the number is more than a lower bound."""
+    at_least: int | None
+    """The most retries seen, if no run was seen to give up, so that `retries` is an estimate."""
     coverage: dict[str, Share]
     paused: Operation | None
     """Whose pauses are its delay."""

@@ -178,3 +178,13 @@ def test_many_different_counts_keep_their_mean(learn):
     learned = learn([in_turn("api.get", *["db.read"] * count) for count in counts])
     visits = relc.loads(learned.text).check("visits(db.read)").value
     assert visits == pytest.approx(sum(counts) / len(counts), rel=1e-3)
+
+
+def test_a_retry_that_never_gives_up_is_not_predicted_to(learn):
+    # Every fifth attempt fails, so never two in a row: one retry is all that is ever seen.
+    request = in_turn("api.get", *(["db.read"] * 4 + ["db.read!Timeout"]) * 2, "db.read", "db.read")
+    learned = learn([request] * 50)
+    assert "_retries = 3  // at least 1" in learned.text
+    model = relc.loads(learned.text)
+    assert model.check().value > 0.99
+    assert model.check("visits(db.read)").value == pytest.approx(12, rel=0.01)

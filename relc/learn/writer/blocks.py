@@ -122,7 +122,7 @@ class BlockWriter:
 
     def _retry(self, retry: statements.Retry) -> str:
         label = self._label(retry.body)
-        comment = "" if retry.exhausted else "at least: no trace shows it giving up"
+        comment = f"at least {retry.at_least}: no trace shows it giving up" if retry.at_least else ""
         retries = self.param(f"{label}_retries", str(retry.retries), comment)
         text = f"retry {retries} on {', '.join(retry.coverage)}"
         if retry.paused and (pauses := self._pauses.get(retry.paused)):
