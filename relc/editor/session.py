@@ -107,6 +107,7 @@ class Session(LanguageServer):
         )
         if outdated and self.supports("workspace.code_lens.refresh_support"):
             self.workspace_code_lens_refresh(None)
+        self.solver.drop_outdated()
         self._edited, self._published, self._homes = {}, found, homes
 
     def _check_values(self, model: Analysis) -> None:

@@ -77,6 +77,13 @@ class Solver:
             self._waiting.move_to_end((model, question), last=False)
         return answers[question]
 
+    def drop_outdated(self) -> None:
+        """Answer the waiting questions about models that have been edited, so that they do not pile up."""
+        outdated = {model for model in {model for model, _ in self._waiting} if not model.overlay.is_current}
+        for model, question in [key for key in self._waiting if key[0] in outdated]:
+            del self._waiting[model, question]
+            self._answers[model][question].set_result(None)
+
     async def run(self) -> None:
         """Until it is cancelled."""
         try:
@@ -85,14 +92,13 @@ class Solver:
             while True:
                 await self._asked.wait()
                 worker = await self._free_worker()
-                (model, question), _ = self._waiting.popitem(last=False)
-                if not self._waiting:
-                    self._asked.clear()
-                if model.overlay.is_current:
+                if self._waiting:
+                    (model, question), _ = self._waiting.popitem(last=False)
                     self._begin(self._solve(worker, model, question))
                 else:
-                    self._answers[model][question].set_result(None)
                     self._idle.put_nowait(worker)
+                if not self._waiting:
+                    self._asked.clear()
         finally:
             for worker in self._workers:
                 worker.stop()
