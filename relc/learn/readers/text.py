@@ -193,6 +193,8 @@ def open_text(path: str, findings: Findings, report: Callable[[int], None]) -> I
     """`-` is standard input. `report` is told how many of the file's bytes have been read."""
     with ExitStack() as stack:
         with _reading(path):
+            if path == "-" and not sys.stdin:
+                raise OSError("standard input is closed")
             stream = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
             text = TextFile("<stdin>" if path == "-" else path, stream, findings, report)
         yield text
