@@ -24,6 +24,14 @@ def roomy_unit(duration: float) -> tuple[str, float]:
     return ("h", 3600.0) if duration >= 36_000 else fitting_unit(duration / 10)
 
 
+def unit_of(sweep: CampaignSweep, name: str) -> tuple[str, float]:
+    """One unit for all the values of a varied parameter, and its size in seconds or per second."""
+    largest, dimension = max(abs(row.values[name]) for row in sweep.rows), sweep.dimensions[name]
+    if dimension == -1:
+        return ("1/h", 1 / 3600) if largest < 0.01 else ("1/s", 1.0)
+    return fitting_unit(largest) if dimension == 1 else ("", 1.0)
+
+
 def plot_campaign(result: CampaignResult, path: str | os.PathLike[str]) -> None:
     with new_figure(11, 7) as figure:
         draw_campaign(figure, result)
@@ -97,12 +105,7 @@ def plot_campaign_sweep(sweep: CampaignSweep, path: str | os.PathLike[str]) -> N
         label = "".join(f", {other} = {show(row.values[other], sweep.dimensions[other])}" for other in others)
         lines.setdefault(label, []).append(row)
     values = sorted({row.values[name] for row in sweep.rows})
-    dimension = sweep.dimensions[name]
-    unit, size = (
-        fitting_unit(values[-1]) if dimension == 1 else ("1/s", 1.0) if dimension == -1 else ("", 1.0)
-    )
-    if dimension == -1 and values[-1] < 1e-3:
-        unit, size = "1/h", 1 / 3600
+    unit, size = unit_of(sweep, name)
 
     teams = sweep.rows[0].teams[:_MOST_LINES]
     with new_figure(12 if teams else 8, 3.8) as figure:

@@ -76,6 +76,7 @@ def test_vary(tmp_path):
         (["--vary", "repairRate=1/s,2/s", "--release", "x.rel"], "cannot go with --vary"),
         (["--vary", "repairRate=1/s,2/s", "--set", "repairRate=1/s"], "neither set nor varied"),
         (["--vary", "repairRate"], "NAME=VALUE"),
+        (["--plot", "no/such/folder.svg"], "does not exist"),
     ],
 )
 def test_bad_usage(arguments, complaint):

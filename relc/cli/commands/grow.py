@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -48,6 +49,9 @@ def command(
 
     if plot is not None:
         picture_format(plot)
+    for path in (release, plot):  # Before the long work, and before the other file is written.
+        if path is not None and (Path(path).is_dir() or not Path(path).parent.is_dir()):
+            raise click.UsageError(f"Cannot write {path!r}: it is a folder, or its folder does not exist.")
     given, ranges = options.split_settings(settings), options.split_settings(vary, "--vary")
     if len(ranges) < len(vary) or ranges.keys() & given.keys():
         raise click.UsageError("A parameter that is varied can be neither set nor varied again.")
@@ -62,7 +66,6 @@ def command(
 
 def _run_one(model: Model, release: str | None, plot: str | None, output_format: str, choices: Any) -> None:
     from dataclasses import asdict
-    from pathlib import Path
 
     import relc
     from relc.cli import output
@@ -127,10 +130,14 @@ def _within(source: Any, field: str, unit: float = 1.0) -> str:
 
 def _text(result: CampaignResult) -> str:
     from relc.cli.output import table
-    from relc.display import show
+    from relc.display import show_number
     from relc.plots.campaigns import roomy_unit
 
     unit, size = roomy_unit(result.duration)
+
+    def rate(per_second: float | None) -> str:
+        return "infinite" if per_second is None else f"{show_number(per_second * size, 3)}/{unit}"
+
     totals = [
         ["campaign", f"{result.campaign}, for {result.duration / size:g} {unit}"],
         ["faults found", _within(result, "detected")],
@@ -143,7 +150,7 @@ def _text(result: CampaignResult) -> str:
             _within(instance, "time", size),
             _within(instance, "time_without_failures", size),
             *((_within(instance, "detected"), _within(instance, "repaired")) if instance.growth else "--"),
-            ("infinite" if instance.rate is None else show(instance.rate, -1, 3)) if instance.growth else "-",
+            rate(instance.rate) if instance.growth else "-",
         ]
         for instance in result.instances
     ]
@@ -193,18 +200,21 @@ def _sweep_data(sweep: CampaignSweep) -> dict[str, Any]:
 
 def _sweep_text(sweep: CampaignSweep) -> str:
     from relc.cli.output import table
-    from relc.display import show
+    from relc.display import show_number
+    from relc.plots.campaigns import unit_of
 
+    units = {name: unit_of(sweep, name) for name in sweep.dimensions}
+    names = [f"{name} ({unit})" if unit else name for name, (unit, _) in units.items()]
     teams = [f"utilization({team.name})" for team in sweep.rows[0].teams]
     rows = [
         [
-            *(show(row.values[name], dimension) for name, dimension in sweep.dimensions.items()),
+            *(show_number(row.values[name] / size) for name, (_, size) in units.items()),
             *(_within(row, field) for field in ("detected", "repaired", "reliability")),
             *(_within(team, "utilization") for team in row.teams),
         ]
         for row in sweep.rows
     ]
-    return table(rows, [*sweep.dimensions, "found", "repaired", "reliability", *teams])
+    return table(rows, [*names, "found", "repaired", "reliability", *teams])
 
 
 def _sweep_csv(sweep: CampaignSweep) -> str:

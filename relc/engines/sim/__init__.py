@@ -78,7 +78,7 @@ def _play_until_precise(
     earlier: dict[Measure, float] = {}
     while True:
         found = _play(experiment, runs, report)
-        excess = {m: _excess(found[m], precision) for m in found if not experiment.is_settled(m)}
+        excess = {m: _excess(found[m], precision) for m in found if experiment.is_worth_waiting_for(m)}
         excess = {measure: times for measure, times in excess.items() if times > 1}
         needs = {measure: runs * times * times for measure, times in excess.items()}
         # The interval of a quantile that sits on a jump never narrows.

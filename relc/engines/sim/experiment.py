@@ -15,6 +15,7 @@ from relc.engines.sim.tally import Series, Tally, Test, Wanted, tally_runs
 from relc.engines.sim.trials import Seed, spread, work_of_a_trial
 from relc.ir.graph import OK, Graph, Use
 from relc.ir.measures import Measure
+from relc.ir.support import possible_outcomes
 from relc.ir.values import Values
 
 _RESOURCE_COLUMNS = {"usage": code.USAGE, "used": code.USED, "busy": code.BUSY, "survival": code.WEAR}
@@ -58,7 +59,7 @@ class Experiment:
 
     def estimate(self, measure: Measure) -> Estimate | Diagnostic:
         tally = self._tally
-        if self.is_settled(measure):
+        if self._is_settled(measure):
             if measure.kind == "time":
                 return never_happens(self._model, measure)
             zero_holds = measure.kind == "usage" and _is_test(measure) and tally.hits[self._test(measure)] > 0
@@ -81,7 +82,7 @@ class Experiment:
             return error("number-range", "some runs take too long for their times to be summed up")
         return found
 
-    def is_settled(self, measure: Measure) -> bool:
+    def _is_settled(self, measure: Measure) -> bool:
         """Whether no statement can cause what the measure counts, so that more runs would change nothing."""
         if measure.kind == "blame":
             return not self._origins(measure)
@@ -93,6 +94,20 @@ class Experiment:
             return True
         columns = self._view.visits if measure.kind == "visits" else self._view.resources
         return columns[measure.subject or ""] not in self._encoded.written
+
+    def is_worth_waiting_for(self, measure: Measure) -> bool:
+        """False also for failures that are always handled. This steers how long to play, never a result."""
+        if self._is_settled(measure):
+            return False
+        if measure.kind not in ("failure", "blame"):
+            return True
+        return (
+            measure.outcome in self._possible_failures if measure.outcome else bool(self._possible_failures)
+        )
+
+    @cached_property
+    def _possible_failures(self) -> set[int]:
+        return set(possible_outcomes(self._model, self._values)) - {OK}
 
     def _play(self, wanted: Wanted, runs: range, total: Tally, progress: Callable[[int], None]) -> None:
         summarise = partial(tally_runs, self._encoded.program, self._key, wanted)

@@ -98,11 +98,12 @@ class Moments(NamedTuple):
         return lean, np.hypot(np.sqrt(factor * squares / (self.trials - 1)), lean)
 
     def _about(self, centre: Floats) -> Floats:
-        shift, count = self.mean - centre, self.trials
+        shift = self.mean - centre
+        extra = self.trials * shift * shift
         return np.array(
             [
-                self.squares + count * shift**2,
-                self.cubes + 3 * shift * self.squares + count * shift**3,
-                self.fourths + 4 * shift * self.cubes + 6 * shift**2 * self.squares + count * shift**4,
+                self.squares + extra,
+                self.cubes + shift * (3 * self.squares + extra),
+                self.fourths + shift * (4 * self.cubes + shift * (6 * self.squares + extra)),
             ]
         )

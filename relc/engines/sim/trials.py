@@ -63,7 +63,9 @@ def checked_seed(options: Options, fewest_runs: int = 1) -> Seed:
 
 def blocks(program: Program, key: np.uint64, trials: range, width: int = 0) -> Iterator[Block]:
     """Play the trials, a block at a time. `width` is how many numbers the caller makes of each."""
-    most = max(_BLOCK_NUMBERS // max(program.columns, width), 1)
+    width = max(program.columns, width)
+    # numpy is slow on many short rows, so wide blocks may be larger.
+    most = max(_BLOCK_NUMBERS // width, min(64, 16 * _BLOCK_NUMBERS // width), 1)
     first, room = trials.start, _BLOCK_NUMBERS if len(program.growths) else 0
     while first < trials.stop:
         count = min(most, trials.stop - first)
