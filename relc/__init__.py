@@ -21,7 +21,17 @@ if TYPE_CHECKING:
     from relc.studies.campaign_results import CampaignSweep as CampaignSweep
     from relc.studies.campaigns import grow as grow
     from relc.studies.campaigns import grow_sweep as grow_sweep
+    from relc.studies.comparison import compare as compare
+    from relc.studies.credibility import uncertainty as uncertainty
+    from relc.studies.ranking import rank as rank
     from relc.studies.release import release as release
+    from relc.studies.results import Comparison as Comparison
+    from relc.studies.results import Ranking as Ranking
+    from relc.studies.results import Solution as Solution
+    from relc.studies.results import Sweep as Sweep
+    from relc.studies.results import Uncertainty as Uncertainty
+    from relc.studies.solving import solve as solve
+    from relc.studies.sweeps import sweep as sweep
     from relc.syntax.formatter import format_file as format_file
     from relc.syntax.formatter import format_text as format_text
 
@@ -36,7 +46,13 @@ _EXPORTS = {
     "relc.model.results": ("Check", "Requirement", "Result"),
     "relc.studies.campaign_results": ("CampaignResult", "CampaignSweep"),
     "relc.studies.campaigns": ("grow", "grow_sweep"),
+    "relc.studies.comparison": ("compare",),
+    "relc.studies.credibility": ("uncertainty",),
+    "relc.studies.ranking": ("rank",),
     "relc.studies.release": ("release",),
+    "relc.studies.results": ("Comparison", "Ranking", "Solution", "Sweep", "Uncertainty"),
+    "relc.studies.solving": ("solve",),
+    "relc.studies.sweeps": ("sweep",),
     "relc.syntax.formatter": ("format_file", "format_text"),
 }
 __all__ = [name for names in _EXPORTS.values() for name in names]

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import islice
 
 from relc import limits
 from relc.diagnostics import ModelError, error
+from relc.display import show
 from relc.ir.expressions import Dimension, Expr
 from relc.ir.values import Values
 from relc.model import Model, Setting, loads, setting_text
@@ -41,9 +43,7 @@ class Axis:
 
     def text(self, index: int) -> str:
         """The value as `--set` takes it."""
-        return (
-            f"({self.exact(index)}) * (1 s)^({self.dimension})" if self.dimension else str(self.exact(index))
-        )
+        return value_text(self.exact(index), self.dimension)
 
     def _spread(self) -> list[float]:
         (first, last), steps = self.given, self.count - 1
@@ -63,8 +63,11 @@ def read_axis(name: str, written: Range) -> Axis:
         return ModelError(error("bad-option", f"cannot vary `{name}`: {message}", None, hint))
 
     count, logarithmic = None, False
-    if not isinstance(written, str):
-        texts = [setting_text(name, value) for value in written]
+    if not isinstance(written, Iterable):
+        texts = [setting_text(name, written)]
+    elif not isinstance(written, str):
+        texts = [setting_text(name, value) for value in islice(written, limits.SWEEP_POINTS.most + 1)]
+        limits.SWEEP_POINTS.check(len(texts))
     elif ":" in written and "{" not in written:
         parts = [part.strip() for part in written.split(":")]
         logarithmic = "log" in (parts[0], parts[-1])
@@ -79,14 +82,14 @@ def read_axis(name: str, written: Range) -> Axis:
         texts = re.split(r",(?![^()]*\))", written)
     if not texts:
         raise bad("there are no values")
-    read = [_constant(name, text) for text in texts]
+    read = [read_value(name, text) for text in texts]
     dimensions = {dimension for value, dimension in read if value or dimension}
     if len(dimensions) > 1:
         raise bad("the values differ in kind; give each its unit")
     given = tuple(value for value, _ in read)
     if logarithmic and min(given) <= 0:
         raise bad("the ends of a logarithmic range are above 0")
-    return Axis(name, dimensions.pop() if dimensions else 0, given, count or len(given), logarithmic)
+    return Axis(name.strip(), dimensions.pop() if dimensions else 0, given, count or len(given), logarithmic)
 
 
 def read_axes(ranges: Mapping[str, Range]) -> list[Axis]:
@@ -111,7 +114,23 @@ def values_at(model: Model, point: Mapping[str, Fraction]) -> Values:
     return model.design.values.overriding(overrides)
 
 
-def _constant(name: str, text: str) -> tuple[Fraction, Dimension]:
+def value_text(value: Fraction, dimension: Dimension) -> str:
+    """The exact value as `--set` takes it. Messages quote this, so it is a decimal where one will do."""
+    decimal = repr(float(value)).removesuffix(".0")
+    number = decimal if Fraction(decimal) == value else str(value)
+    if number == decimal and dimension in (1, -1):
+        return f"{number} s" if dimension == 1 else f"{number}/s"
+    return f"({number}) * (1 s)^({dimension})" if dimension else number
+
+
+def point_text(axes: Iterable[Axis], indices: Iterable[int]) -> str:
+    return ", ".join(
+        f"{axis.name} = {show(axis.exact(index), axis.dimension, 10)}"
+        for axis, index in zip(axes, indices, strict=True)
+    )
+
+
+def read_value(name: str, text: str) -> tuple[Fraction, Dimension]:
     if re.fullmatch(r"\s*[0-9]{1,30}(\.[0-9]{1,30})?(e-?[0-9]{1,2})?\s*", text):
         return Fraction(text.strip()), 0
     try:

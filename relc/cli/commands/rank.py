@@ -1,0 +1,139 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from relc.cli import options
+
+if TYPE_CHECKING:
+    from relc.model import Model
+    from relc.studies.results import RankedParameter, RankedPart, Ranking
+
+_TOP = 5
+
+
+@click.command("rank")
+@options.model_options
+@click.option(
+    "-q",
+    "--query",
+    "queries",
+    multiple=True,
+    metavar="QUERY",
+    help="What to take the derivatives of. Default: reliability.",
+)
+@click.option("--top", type=click.IntRange(1), metavar="N", help=f"Rows in each text table. Default: {_TOP}.")
+@click.option("--all", "everything", is_flag=True, help="Every row, also those without an effect.")
+@options.tolerance_option
+@options.workers_option
+@options.format_option
+def command(
+    model: Model,
+    queries: tuple[str, ...],
+    top: int | None,
+    everything: bool,
+    output_format: str,
+    **settings: Any,
+) -> None:
+    """Find what to fix first in the model in FILE: where failures begin, and which numbers matter most."""
+    import relc
+    from relc.cli import output
+
+    if len(queries) > 1:
+        raise click.UsageError("A ranking is by one query; give -q once.")
+    with output.progress_bar("ranking") as progress:
+        ranking = relc.rank(model, *queries, progress=progress, **settings)
+    if output_format == "json":
+        output.emit(output.as_json(_data(ranking)))
+    else:
+        output.emit(
+            _csv(ranking) if output_format == "csv" else _text(ranking, None if everything else top or _TOP)
+        )
+        output.show_notes(ranking.notes)
+
+
+def _parts(ranking: Ranking) -> dict[str, tuple[RankedPart, ...]]:
+    return {"instance": ranking.instances, "resource": ranking.resources, "step": ranking.steps}
+
+
+def _data(ranking: Ranking) -> dict[str, Any]:
+    fields = ("name", "value", "derivative", "error", "kind", "is_literal", "place")
+    return {
+        "query": ranking.result.query,
+        "value": ranking.result.value,
+        "error": ranking.result.error,
+        "failure": ranking.failure,
+        "parameters": [{field: getattr(found, field) for field in fields} for found in ranking.parameters],
+        **{f"{kind}s": list(map(vars, parts)) for kind, parts in _parts(ranking).items()},
+        "notes": list(ranking.notes),
+    }
+
+
+def _csv(ranking: Ranking) -> str:
+    from relc.cli.output import as_csv
+
+    rows: list[list[Any]] = [
+        [kind, part.name, part.blame, part.gain, None, None, part.error]
+        for kind, parts in _parts(ranking).items()
+        for part in parts
+    ]
+    rows += [[p.kind, p.name, None, None, p.value, p.derivative, p.error] for p in ranking.parameters]
+    return as_csv(["kind", "name", "blame", "gain", "value", "derivative", "error"], rows)
+
+
+def _text(ranking: Ranking, top: int | None) -> str:
+    from relc.cli.cells import percent, with_error
+    from relc.cli.output import table
+    from relc.display import show, show_number
+
+    result = ranking.result
+    heading = {result.query: with_error(result.text, result.error, result.dimension)}
+    heading.setdefault("failure", show_number(ranking.failure))
+    blocks = [table(heading.items())]
+
+    def add(header: list[str], rows: list[list[str]]) -> None:
+        if rows:
+            more = f"\n… and {len(rows) - top:,} more" if top and len(rows) > top else ""
+            blocks.append(table(rows[:top], header) + more)
+
+    for kind, parts in _parts(ranking).items():
+        rows = [
+            [
+                part.name,
+                show_number(part.blame, 4),
+                percent(part.blame / ranking.failure) if ranking.failure else "",
+                "none" if part.gain is None else with_error(show_number(part.gain, 4), part.error),
+            ]
+            for part in parts
+            if top is None or part.blame or part.gain != 0
+        ]
+        add([kind, "blame", "share", "gain if it never failed"], rows)
+    for kind, name, effect in (
+        ("probability", "probability", f"derivative of {result.query}"),
+        ("count", "count", "effect of one more"),
+        ("other", "parameter", "effect of 1% more"),
+    ):
+        rows = [
+            [found.name, show(found.value, found.dimension), _effect(found, ranking)]
+            for found in ranking.parameters
+            if found.kind == kind and (top is None or found.derivative != 0)
+        ]
+        add([name, "value", effect], rows)
+    return "\n\n".join(blocks)
+
+
+def _effect(parameter: RankedParameter, ranking: Ranking) -> str:
+    from relc.cli.cells import signed, with_error
+
+    if parameter.derivative is None:
+        return "none"
+    dimension, scale, remark = ranking.result.dimension, 1.0, ""
+    if parameter.kind == "other" and parameter.value:
+        scale = parameter.value / 100
+    elif parameter.kind == "other" and parameter.derivative:
+        dimension, remark = dimension - parameter.dimension, " (the derivative, as the value is 0)"
+    return (
+        with_error(signed(parameter.derivative * scale, dimension), abs(parameter.error * scale), dimension)
+        + remark
+    )

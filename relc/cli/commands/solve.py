@@ -1,0 +1,99 @@
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from relc.cli import options
+
+if TYPE_CHECKING:
+    from relc.model import Model
+    from relc.studies.results import Solution
+
+
+@click.command("solve")
+@options.file_options
+@click.argument("target")
+@click.option("--for", "name", required=True, metavar="PARAM", help="The parameter to find.")
+@click.option(
+    "--between", metavar="LOW:HIGH", help="Search only these values. Default: all valid ones from 0 up."
+)
+@options.tolerance_option
+@options.format_option
+def command(
+    file: str,
+    target: str,
+    settings: tuple[str, ...],
+    variant: str | None,
+    scenario: str | None,
+    name: str,
+    between: str | None,
+    tolerance: float | None,
+    output_format: str,
+) -> int:
+    """Find the value of a parameter of the model in FILE that just meets TARGET, such as "reliability >= 99.9%"."""
+    import relc
+    from relc.cli import output
+    from relc.files import read_stream
+    from relc.studies.solving import with_first_guess
+
+    ends: Any = None if between is None else tuple(between.split(":"))
+    if ends is not None and len(ends) != 2:
+        raise click.UsageError(f"--between takes LOW:HIGH, not {between!r}.")
+    given = options.split_settings(settings)
+    piped = read_stream(sys.stdin.buffer) if file == "-" and sys.stdin else b""
+
+    def load(guess: dict[str, str]) -> Model:
+        if file == "-":
+            return relc.loads(piped, variant, given | guess, scenario, "<stdin>")
+        return relc.load(file, variant, given | guess, scenario)
+
+    model = with_first_guess(load, name)
+    output.show_diagnostics(model.warnings)
+    solution = relc.solve(model, name, target, between=ends, tolerance=tolerance)
+    data = _data(solution)
+    if output_format == "json":
+        output.emit(output.as_json(data | {"searched": solution.searched, "notes": solution.notes}))
+    else:
+        output.emit(
+            output.as_csv(list(data), [list(data.values())]) if output_format == "csv" else _text(solution)
+        )
+        output.show_notes(solution.notes)
+    return 1 if solution.value is None else 0
+
+
+def _data(solution: Solution) -> dict[str, Any]:
+    return {
+        "name": solution.name,
+        "value": solution.value,
+        "bound": solution.bound,
+        "best": solution.best,
+        "query": solution.measured.query,
+        "reached": solution.measured.value,
+        "error": solution.measured.error,
+    }
+
+
+def _text(solution: Solution) -> str:
+    from relc.cli.cells import with_error
+    from relc.diagnostics.render import printable
+    from relc.display import show
+
+    name, measured, target = solution.name, solution.measured, " ".join(solution.target.split())
+    reached = f"{measured.query} is {with_error(measured.text, measured.error, measured.dimension)}"
+    span = " to ".join(show(end, solution.dimension, 3) for end in solution.searched)
+    if solution.bound is None:
+        lines = [
+            f"no value of {name} from {span} meets {target}",
+            f"at best {reached}, with {name} = {solution.text}",
+        ]
+    elif solution.bound == "any":
+        lines = [
+            f"every value of {name} from {span} meets {target}",
+            f"with {name} = {solution.text}, {reached}",
+        ]
+    else:
+        side = {"at least": " or more", "at most": " or less", "exactly": ""}[solution.bound]
+        lines = [f"{name} = {solution.text}{side} meets {target}", f"there, {reached}"]
+    return "\n".join(map(printable, lines))

@@ -1,0 +1,198 @@
+"""A sweep as lines, or as a heat map over two parameters. Each query gets a panel."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any, Literal
+
+from relc.diagnostics import ModelError, error
+from relc.display import fitting_unit, show, show_number
+from relc.ir.expressions import Dimension
+from relc.plots.figures import new_figure, picture_format, plain_ticks, save
+
+if TYPE_CHECKING:
+    from relc.studies.results import Sweep, SweptParameter, SweptQuery
+
+PlotKind = Literal["lines", "map"]
+
+_FEW_LINES = 6
+_MOST_LINES = 20
+_MOST_MARKED = 30
+_WIDE_SPAN = 300
+"""Positive values whose greatest is this many times their least get a logarithmic scale."""
+_LONGEST_LABEL = 48
+
+
+def check_plot(path: str | os.PathLike[str], counts: Sequence[int], kind: PlotKind | None = None) -> PlotKind:
+    """How a sweep with so many values of each parameter is drawn. Call it first, to refuse before long work."""
+    picture_format(path)
+    varied = sorted(count for count in counts if count > 1)
+    lines = math.prod(varied[:-1])
+    kind = kind or ("map" if len(varied) == 2 and lines > _FEW_LINES else "lines")
+    if kind == "map" and len(varied) != 2:
+        raise ModelError(error("bad-option", "a heat map needs exactly two parameters that vary"))
+    if kind == "lines" and lines > _MOST_LINES:
+        hint = "vary at most two parameters, or give all but one of them only a few values"
+        raise ModelError(error("bad-option", f"cannot draw {lines:,} lines in one plot", None, hint))
+    return kind
+
+
+def plot_sweep(sweep: Sweep, path: str | os.PathLike[str], kind: PlotKind | None = None) -> None:
+    """Write an `.svg` or `.png` file."""
+    import numpy as np
+
+    counts = [len(parameter.values) for parameter in sweep.parameters]
+    kind = check_plot(path, counts, kind)
+    with new_figure(7.0, (4.4 if kind == "map" else 2.8) * len(sweep.results) + 0.6) as figure:
+        panels = figure.subplots(len(sweep.results), squeeze=False)[:, 0]
+        for panel, result in zip(panels, sweep.results, strict=True):
+            values, errors = (
+                np.array(part, dtype=float).reshape(counts) for part in (result.values, result.errors)
+            )
+            if kind == "map":
+                _draw_map(panel, sweep.parameters, result, values, errors)
+            else:
+                _draw_lines(panel, sweep.parameters, result, values, errors)
+        handles, labels = panels[0].get_legend_handles_labels()
+        if handles:  # Labels are given outright, since matplotlib drops those that begin with `_`.
+            figure.legend(handles, [label.strip() for label in labels], loc="outside right upper")
+        save(figure, path)
+
+
+def _draw_lines(
+    panel: Any, parameters: Sequence[SweptParameter], result: SweptQuery, values: Any, errors: Any
+) -> None:
+    """Along the parameter with the most values, with a line for each combination of the others."""
+    import numpy as np
+
+    along = max(range(len(parameters)), key=lambda index: len(parameters[index].values))
+    others = [parameter for index, parameter in enumerate(parameters) if index != along]
+    x, order = _positions(panel.xaxis, parameters[along])
+    label, unit = _label(result.query, result.dimension, values)
+    lines, bands = (
+        np.moveaxis(part, along, -1).reshape(-1, len(x))[:, order] / unit for part in (values, errors)
+    )
+    for number, point in enumerate(product(*(parameter.values for parameter in others))):
+        name = ", ".join(
+            f"{p.name} = {show(value, p.dimension)}" for p, value in zip(others, point, strict=True)
+        )
+        line, band = lines[number], bands[number]
+        (drawn,) = panel.plot(
+            x,
+            line,
+            label=f" {_shortened(name)}" if name else None,
+            linestyle="-" if number < 10 else "--",
+            marker="o" if len(x) <= _MOST_MARKED else None,
+            markersize=3,
+        )
+        if band.any():
+            panel.fill_between(x, line - band, line + band, color=drawn.get_color(), alpha=0.2, linewidth=0)
+    panel.set_ylabel(label)
+    if _is_wide(values):
+        panel.set_yscale("log")
+        plain_ticks(panel.yaxis)
+    else:
+        _full_ticks(panel.yaxis)
+
+
+def _draw_map(
+    panel: Any, parameters: Sequence[SweptParameter], result: SweptQuery, values: Any, errors: Any
+) -> None:
+    import numpy as np
+    from matplotlib.colors import LogNorm
+
+    across, up = (parameter for parameter in parameters if len(parameter.values) > 1)
+    (x, columns), (y, rows) = _positions(panel.xaxis, across), _positions(panel.yaxis, up)
+    label, unit = _label(result.query, result.dimension, values)
+    grid, is_wide = np.ma.masked_invalid(values.squeeze()[columns][:, rows].T / unit), _is_wide(values)
+    x_edges, y_edges = _edges(x, _is_logarithmic(across)), _edges(y, _is_logarithmic(up))
+    mesh = panel.pcolormesh(x_edges, y_edges, grid, norm=LogNorm() if is_wide else None, rasterized=True)
+    panel.grid(False)
+    if errors.any():
+        label += f", ± {show(float(errors.max()), result.dimension, 2)} at most"
+    bar = panel.figure.colorbar(mesh, ax=panel, label=label)
+    (plain_ticks if is_wide else _full_ticks)(bar.ax.yaxis)
+
+
+def _positions(axis: Any, parameter: SweptParameter) -> tuple[Any, Any]:
+    """Set up an axis for a parameter. Gives its values in rising order, and that order."""
+    import numpy as np
+    from matplotlib.ticker import MaxNLocator
+
+    values = np.array(parameter.values)
+    label, unit = _label(parameter.name, parameter.dimension, values)
+    axis.set_label_text(label)
+    if _is_logarithmic(parameter):
+        getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+        _log_ticks(axis, values)
+    else:
+        axis.set_major_locator(
+            MaxNLocator(8, steps=[1, 2, 5, 10], integer=bool((values / unit % 1 == 0).all()))
+        )
+        _full_ticks(axis)
+    order = np.argsort(values, kind="stable")
+    return values[order] / unit, order
+
+
+def _is_logarithmic(parameter: SweptParameter) -> bool:
+    """Also a list such as 1e-6, 1e-4, 1e-2, but not an even range that starts near 0."""
+    values = sorted(parameter.values)
+    return parameter.is_logarithmic or (
+        values[0] > 0 and values[-1] > 20 * values[(len(values) - 1) // 2] > 0
+    )
+
+
+def _log_ticks(axis: Any, values: Any) -> None:
+    from matplotlib.ticker import LogLocator
+
+    if values.max() < 100 * values.min():
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    plain_ticks(axis)
+
+
+def _full_ticks(axis: Any) -> None:
+    """Without an offset in the corner, which hides that 0.9991 to 0.9999 is a tenfold change in failure."""
+    from matplotlib.ticker import FuncFormatter
+
+    def text(value: float, _: int) -> str:
+        low, high = axis.get_view_interval()
+        places = 3 - math.floor(math.log10(abs(high - low) or 1.0))
+        return show_number(round(float(value), places), 15)
+
+    axis.set_major_formatter(FuncFormatter(text))
+
+
+def _edges(centres: Any, is_logarithmic: bool) -> Any:
+    import numpy as np
+
+    if is_logarithmic:
+        return np.exp(_edges(np.log(centres), False))
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _is_wide(values: Any) -> bool:
+    import numpy as np
+
+    return bool(np.nanmin(values) > 0 and np.nanmax(values) > _WIDE_SPAN * np.nanmin(values))
+
+
+def _label(name: str, dimension: Dimension, values: Any) -> tuple[str, float]:
+    """With the unit, and that unit's size."""
+    import numpy as np
+
+    name, largest = _shortened(name), float(np.nanmax(abs(values)))
+    if dimension == 1:
+        unit, size = fitting_unit(largest)
+        return f"{name} ({unit})", size
+    if dimension == -1:
+        return (f"{name} (per h)", 1 / 3_600) if largest < 1e-4 else (f"{name} (per s)", 1.0)
+    return f"{name} (s^{float(dimension):g})" if dimension else name, 1.0
+
+
+def _shortened(text: str) -> str:
+    text = " ".join("".join(char if char.isprintable() else " " for char in text).split())
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"

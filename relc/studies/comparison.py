@@ -1,0 +1,158 @@
+"""The base model and its variants, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from relc.diagnostics import LimitError, ModelError, Refusal, RelcError, listed
+from relc.engines.protocol import Options, Progress
+from relc.ir import graph
+from relc.ir.queries import Query
+from relc.model import Model, checking
+from relc.model.results import Check, Result
+from relc.studies.problems import cause, placed
+from relc.studies.results import ComparedDesign, Comparison
+from relc.syntax import tree
+
+_ROUNDING = 1e-13
+"""Failure probabilities that differ by a smaller share are the same."""
+
+
+class _Answers(NamedTuple):
+    check: Check
+    """Its first result is the failure probability."""
+    results: dict[str, Result | RelcError]
+
+
+def compare(
+    model: Model,
+    queries: Iterable[str] = (),
+    engine: str | None = None,
+    *,
+    variants: Iterable[str] | None = None,
+    tolerance: float | None = None,
+    runs: int | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Answer `queries` and judge the `require` lines for the base model and each of `variants`.
+
+    The default is every variant, or only the one that `model` was loaded with. Without queries: `reliability`,
+    `failure`, and `time` if anything takes time.
+    """
+    options = Options(
+        tolerance, runs=runs, precision=precision, seed=seed, workers=workers, scheduler=scheduler
+    )
+    chosen = model.design.choices.variant
+    if variants is None:
+        variants = model.variants if chosen is None else chosen
+    names = [None, *dict.fromkeys([variants] if isinstance(variants, str) else variants)]
+    models = [model if name == chosen else _with_variant(model, name) for name in names]
+    texts = list(dict.fromkeys([queries] if isinstance(queries, str) else queries))
+    is_timed = any(graph.takes_time(each.design.graph.nodes) for each in models)
+    asked = texts or ["reliability", "failure", *["time"] * is_timed]
+
+    answers = []
+    for name, each in zip(names, models, strict=True):
+        try:
+            answers.append(_answer(each, asked, engine, options))
+        except RelcError as problem:
+            raise (placed(problem, _title(name)) if name else problem) from None
+        if progress:
+            progress(len(answers), len(names))
+    for text in texts:
+        found = [each.results[text] for each in answers]
+        if not any(isinstance(result, Result) for result in found):
+            assert isinstance(found[0], RelcError)
+            raise found[0]
+    designs = [_compared(name, each, answers[0]) for name, each in zip(names, answers, strict=True)]
+    return Comparison(tuple(asked), tuple(designs), (*_notes(names, answers), *_own_notes(models)))
+
+
+def _with_variant(model: Model, name: str | None) -> Model:
+    try:
+        return model.with_variant(name)
+    except ModelError as problem:
+        raise (placed(problem, _title(name)) if name in (None, *model.variants) else problem) from None
+
+
+def _answer(model: Model, texts: Sequence[str], engine: str | None, options: Options) -> _Answers:
+    """A query may have no answer in one design, as when it names an instance that only a variant has."""
+    design, results = model.design, dict[str, Result | RelcError]()
+    failure, queries = design.query("failure"), list[Query]()
+    for text in texts:
+        try:
+            queries.append(design.query(text))
+        except LimitError:
+            raise
+        except ModelError as problem:
+            results[text] = problem
+    try:
+        check = checking.check(design, [failure, *queries], engine, options, None, design.requirements)
+        results.update({result.query: result for result in check.results})
+    except (ModelError, Refusal):
+        check = checking.check(design, [failure], engine, options, None, design.requirements)
+        for query in queries:
+            try:
+                results[query.text] = checking.check(design, [query], engine, options).results[0]
+            except RelcError as problem:
+                results[query.text] = problem
+    return _Answers(check, {text: results[text] for text in texts})
+
+
+def _compared(name: str | None, answers: _Answers, base: _Answers) -> ComparedDesign:
+    failure, before = answers.check.results[0], base.check.results[0]
+    change = failure.value - before.value
+    return ComparedDesign(
+        name,
+        tuple(found if isinstance(found, Result) else None for found in answers.results.values()),
+        failure.value,
+        change if abs(change) > _ROUNDING * before.value else 0.0,
+        0.0 if name is None else failure.error + before.error,
+        failure.value / before.value if before.value > 1e-300 else None,
+        answers.check.requirements,
+    )
+
+
+def _notes(names: Sequence[str | None], answers: Sequence[_Answers]) -> list[str]:
+    """A note that does not concern every design names those that it does."""
+    concerned: dict[str, dict[str | None, None]] = {}
+    for name, each in zip(names, answers, strict=True):
+        notes = [*each.check.notes]
+        for text, found in each.results.items():
+            notes += found.notes if isinstance(found, Result) else [f"no answer for `{text}`: {cause(found)}"]
+        for note in notes:
+            concerned.setdefault(note, {})[name] = None
+    return [
+        note if len(found) == len(names) else f"{', '.join(map(_title, found))}: {note}"
+        for note, found in concerned.items()
+    ]
+
+
+def _own_notes(models: Sequence[Model]) -> list[str]:
+    base = models[0]
+    notes = (
+        [] if base.variants else ["the model has no variants; add one, as in `variant More { retries = 3 }`"]
+    )
+    known = {(found.code, found.span) for found in base.warnings}
+    for model in models[1:]:
+        name, settings = model.design.choices.variant or "", model.design.choices.settings
+        paths = [
+            c.path.text for c in base.design.program.variants[name].changes if isinstance(c, tree.Setting)
+        ]
+        if hidden := [path for path in paths if path in settings]:
+            notes.append(f"{_title(name)}: `--set` overrides its {listed(hidden)}")
+        notes += [
+            f"{_title(name)}: {found.span}: {found.message}"
+            for found in model.warnings
+            if (found.code, found.span) not in known
+        ]
+    return notes
+
+
+def _title(variant: str | None) -> str:
+    return "in the base model" if variant is None else f"in the variant `{variant}`"

@@ -1,0 +1,289 @@
+"""How far the answers can be trusted, given what is known of the parameters."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relc import limits
+from relc.diagnostics import ModelError, Refusal, error, plural
+from relc.display import show, show_number
+from relc.engines.protocol import Options, Progress
+from relc.ir.columns import Columns
+from relc.ir.design import Design
+from relc.ir.queries import Query
+from relc.model import Model, checking
+from relc.model.results import Check, Result
+from relc.studies.batches import Answered, InvalidPoint, Questions, joined, needing_curves
+from relc.studies.priors import Priors, Unknown
+from relc.studies.problems import cause, placed
+from relc.studies.results import (
+    CredibleInterval,
+    RequirementChance,
+    UncertainParameter,
+    Uncertainty,
+    VarianceShare,
+)
+from relc.studies.variance import explained_share
+from relc.workers import run_chunks
+
+_SAMPLES = 10_000
+_CURVE_SAMPLES = 200
+"""For what takes the whole distribution of a time, which is worked out draw by draw."""
+_KEPT_DRAWS, _KEPT_NUMBERS = 50_000, 10_000_000
+"""The first draws are kept, to tell which parameter matters."""
+_Z = 1.959964
+_FEWEST_VALID = 0.5
+_FEWEST_POSSIBLE = 0.01
+
+
+def uncertainty(
+    model: Model,
+    queries: Iterable[str] = (),
+    *,
+    level: float = 0.95,
+    samples: int | None = None,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Uncertainty:
+    """A credible interval for each of `queries`, or for `reliability`, and the chance of each `require` line.
+
+    `k of n` has the Jeffreys prior and `in [low, high]` is uniform. One seed gives the same digits on any number
+    of workers.
+    """
+    _check_arguments(level, samples, seed)
+    design, options = (
+        model.design,
+        Options(tolerance, workers=workers, scheduler=scheduler, progress=progress),
+    )
+    asked = model.queries(queries) or model.queries("reliability")
+    stated = checking.check(design, asked, None, Options(tolerance), None, design.requirements)
+    seed = secrets.randbelow(10**9) if seed is None else int(seed)
+    everything = [*asked, *design.requirements]
+    priors = Priors(design, everything)
+    if not priors.unknowns:
+        return _certain(stated, level, seed)
+    priors.check_ranges()
+
+    # What needs curves is drawn apart from the rest, and less often, unless it was asked for with `samples`.
+    plans: dict[tuple[bool, int], list[int]] = {}
+    for position, is_slow in enumerate(needing_curves(design, everything)):
+        count = samples or (_CURVE_SAMPLES if is_slow else _SAMPLES)
+        count = min(count, _CURVE_SAMPLES) if is_slow and position >= len(asked) else count
+        plans.setdefault((is_slow, int(count)), []).append(position)
+    results, chances, notes = {}, {}, [*stated.notes]
+    for (is_slow, count), positions in plans.items():
+        questions = Questions(design, [everything[position] for position in positions], options)
+        drawn = _Sampler(questions, seed).run(count, options)
+        notes += drawn.answered.notes
+        for index, position in enumerate(positions):
+            query = everything[position]
+            if position < len(asked):
+                results[position] = _interval(stated.results[position], drawn, index, level)
+            else:
+                chances[position] = _chance(query, drawn, index, notes)
+            if is_slow and count < (samples or _SAMPLES):
+                notes.append(
+                    f"`{query.text}` takes the whole distribution of a time, so it rests on {count} draws; "
+                    "for more, ask for it with `-q` and `--samples`"
+                )
+    if any(found.samples * (1 - level) < 10 for found in results.values()):
+        notes.append("few draws lie outside the interval, so its ends are rough; raise `--samples`")
+    return Uncertainty(
+        tuple(results[position] for position in sorted(results)),
+        tuple(chances[position] for position in sorted(chances)),
+        _described(design, priors, level, seed),
+        level,
+        seed,
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def _check_arguments(level: float, samples: int | None, seed: int | None) -> None:
+    if not 0 < level < 1:
+        hint = f"for {level:g}%, write {level / 100:g}" if 1 < level < 100 else None
+        raise ModelError(error("bad-option", f"`level` must lie between 0 and 1, not {level}", None, hint))
+    for name, number, least in (("samples", samples, 2), ("seed", seed, 0)):
+        if number is not None and not (isinstance(number, Integral) and number >= least):
+            raise ModelError(
+                error("bad-option", f"`{name}` must be a whole number, {least} or more, not {number}")
+            )
+    limits.SWEEP_POINTS.check(samples or 0)
+
+
+def _certain(stated: Check, level: float, seed: int) -> Uncertainty:
+    note = (
+        "no parameter in use is uncertain, so each interval is one value; "
+        "write what is known, as in `param p = 3 of 1000` or `param p = 0.01 in [0.005, 0.02]`"
+    )
+    intervals = [
+        CredibleInterval(r.query, r.value, r.value, r.value, r.value, r.value, r.error, r.dimension, 0, ())
+        for r in stated.results
+    ]
+    chances = [
+        RequirementChance(found.query, None if found.holds is None else float(found.holds), 0.0, 0)
+        for found in stated.requirements
+    ]
+    return Uncertainty(tuple(intervals), tuple(chances), (), level, seed, (*stated.notes, note))
+
+
+class _Chunk(NamedTuple):
+    number: int
+    size: int
+    kept: int
+
+
+class _Drawn(NamedTuple):
+    answered: Answered
+    draws: dict[str, Any]
+    """The first ones, for each unknown."""
+    rejected: int
+    reason: str
+
+
+class _Sampler:
+    def __init__(self, questions: Questions, seed: int) -> None:
+        self._questions = questions
+        self._seed = seed
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Sampler, (self._questions, self._seed)
+
+    @cached_property
+    def _priors(self) -> Priors:
+        return Priors(self._questions.design, self._questions.queries)
+
+    def run(self, count: int, options: Options) -> _Drawn:
+        unknowns = max(len(self._priors.unknowns), 1)
+        width, kept = self._questions.chunk_size, min(_KEPT_DRAWS, _KEPT_NUMBERS // unknowns)
+        chunks = [
+            _Chunk(number, min(width, count - first), max(kept - first, 0))
+            for number, first in enumerate(range(0, count, width))
+        ]
+        parts = list(
+            run_chunks(
+                self, chunks, workers=options.workers, scheduler=options.scheduler, progress=options.progress
+            )
+        )
+        answered, rejected = joined([part.answered for part in parts]), sum(part.rejected for part in parts)
+        reason = next((part.reason for part in parts if part.reason), "")
+        if rejected:
+            share = show_number(100 * rejected / (rejected + count), 2)
+            answered.notes.append(
+                f"{share}% of the draws made the model invalid and were made again, as {reason}"
+            )
+        draws = {name: np.concatenate([part.draws[name] for part in parts]) for name in parts[0].draws}
+        return _Drawn(answered, draws, rejected, reason)
+
+    def __call__(self, chunk: _Chunk) -> _Drawn:
+        priors, random = self._priors, np.random.default_rng([self._seed, chunk.number])
+        columns, rejected, reason, notes = self._valid_draws(random, chunk.size)
+        try:
+            answered = self._questions.answer(columns)
+        except InvalidPoint as invalid:
+            raise placed(invalid.problem, self._where(columns, invalid.index)) from None
+        answered.notes.extend(notes)
+        for position, (index, problem) in answered.reasons.items():
+            answered.reasons[position] = index, placed(problem, self._where(columns, index))
+        draws = {unknown.name: columns(unknown.params[0])[: chunk.kept].copy() for unknown in priors.unknowns}
+        return _Drawn(answered, draws, rejected, reason)
+
+    def _valid_draws(self, random: np.random.Generator, size: int) -> tuple[Columns, int, str, list[str]]:
+        """Draws that make the model invalid are left out, which restricts the prior to valid models."""
+        priors, pieces, reason, notes = self._priors, [], "", []
+        tried = valid = rejected = 0
+        while valid < size:
+            width = max(size - valid, 256)
+            columns, notes = priors.draw(random, width)
+            tried += width
+            invalid = list(self._questions.invalid_points(columns, priors.rules))
+            rejected, valid = rejected + len(invalid), valid + columns.size - len(invalid)
+            if invalid:
+                problem = placed(invalid[0].problem, self._where(columns, invalid[0].index))
+                if valid < _FEWEST_VALID * (valid + rejected):
+                    raise ModelError(
+                        *(d._replace(hint="most draws are invalid") for d in problem.diagnostics)
+                    )
+                reason = reason or cause(problem)
+            if tried > 2_000 and valid < _FEWEST_POSSIBLE * tried:
+                message = "hardly any draw of the uncertain probabilities can sum to 1"
+                raise Refusal(error("bad-sum", message, None, "make one of the alternatives an `else`"))
+            left_out = [found.index for found in invalid]
+            pieces.append({expr: np.delete(column, left_out) for expr, column in columns.overrides.items()})
+        overrides = {expr: np.concatenate([piece[expr] for piece in pieces])[:size] for expr in pieces[0]}
+        return priors.columns(overrides, size), round(rejected * size / valid), reason, notes
+
+    def _where(self, columns: Columns, index: int) -> str:
+        unknowns = self._priors.unknowns
+        shown = [
+            f"{u.name} = {show(float(columns(u.params[0])[index]), u.params[0].dimension)}"
+            for u in unknowns[:5]
+        ]
+        return f"at {', '.join(shown + ['…'] * (len(unknowns) > 5))}"
+
+
+def _interval(stated: Result, drawn: _Drawn, index: int, level: float) -> CredibleInterval:
+    if index in drawn.answered.reasons:
+        raise drawn.answered.reasons[index][1]
+    values = drawn.answered.values[index]
+    ordered, size, tail = np.sort(values), len(values), (1 - level) / 2
+    low, median, high = np.quantile(ordered, [tail, 0.5, 1 - tail]).tolist()
+    # The number of draws below a quantile is binomial, which says between which draws the true one lies.
+    reach, doubts = _Z * math.sqrt(size * tail * (1 - tail)), []
+    for end, position in ((low, tail * (size - 1)), (high, (1 - tail) * (size - 1))):
+        doubts += [end - ordered[max(math.floor(position - reach), 0)]]
+        doubts += [ordered[min(math.ceil(position + reach), size - 1)] - end]
+    shares = [VarianceShare(name, explained_share(d, values[: len(d)])) for name, d in drawn.draws.items()]
+    return CredibleInterval(
+        stated.query,
+        stated.value,
+        low,
+        high,
+        float(np.clip(median + np.mean(values - median), ordered[0], ordered[-1])),
+        median,
+        float(max(doubts) + drawn.answered.errors[index].max()),
+        stated.dimension,
+        size,
+        tuple(sorted(shares, key=lambda found: -found.share)),
+    )
+
+
+def _chance(query: Query, drawn: _Drawn, index: int, notes: list[str]) -> RequirementChance:
+    values, size = drawn.answered.values[index], len(drawn.answered.values[index])
+    if index in drawn.answered.reasons:
+        notes.append(f"no answer for `{query.text}` {cause(drawn.answered.reasons[index][1])}")
+        return RequirementChance(query.text, None, 0.0, size)
+    share, undecided = float(np.mean(values != 0)), int(np.count_nonzero(drawn.answered.errors[index]))
+    if undecided:
+        notes.append(f"for {plural(undecided, 'draw')} the threshold of `{query.text}` lies within the error")
+    # Wilson's interval, which is not empty when every draw agrees.
+    middle = (share + _Z**2 / (2 * size)) / (1 + _Z**2 / size)
+    radius = _Z * math.sqrt(share * (1 - share) / size + (_Z / (2 * size)) ** 2) / (1 + _Z**2 / size)
+    return RequirementChance(
+        query.text, share, min(abs(middle - share) + radius + undecided / size, 1.0), size
+    )
+
+
+def _described(design: Design, priors: Priors, level: float, seed: int) -> tuple[UncertainParameter, ...]:
+    size = min(_SAMPLES, max(_KEPT_NUMBERS // len(priors.unknowns) // 5, 1_000))
+    columns, _ = priors.draw(np.random.default_rng(seed), size)
+
+    def described(unknown: Unknown) -> UncertainParameter:
+        first, tail = unknown.params[0], (1 - level) / 2
+        low, high = np.quantile(columns(first), [tail, 1 - tail], method="nearest").tolist()
+        others: Sequence[str] = list(dict.fromkeys(p.name for p in unknown.params if p.name != first.name))
+        given = " ".join(first.span.text.split())
+        return UncertainParameter(
+            first.name, float(design.values(first)), low, high, first.dimension, given, tuple(others)
+        )
+
+    return tuple(map(described, priors.unknowns))

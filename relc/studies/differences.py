@@ -1,0 +1,130 @@
+"""Derivatives by finite differences, for queries that take the whole distribution of a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+from relc.diagnostics import RelcError
+from relc.engines.protocol import Options
+from relc.ir import rules
+from relc.ir.design import Design
+from relc.ir.expressions import Chances
+from relc.ir.queries import Query
+from relc.ir.values import Values
+from relc.model import checking
+from relc.model.results import Result
+from relc.studies.batches import Questions
+from relc.studies.inputs import Inputs, Source
+from relc.workers import run_chunks
+
+_SHARE = Fraction(1, 100)
+"""Of the value. A smaller step would drown in the error of the distribution."""
+_LEAST_STEP = Fraction(1, 10_000)
+"""For a probability, and for a value of 0."""
+
+
+class Effect(NamedTuple):
+    value: float
+    """Not finite if there is none."""
+    error: float
+
+
+def differences(
+    design: Design, query: Query, result: Result, names: Iterable[str], options: Options
+) -> tuple[dict[str, Effect], list[str]]:
+    names = list(names)
+    work = _Differences(Questions(design, [query], options), result)
+    effects = list(run_chunks(work, names, workers=options.workers, progress=options.progress))
+    note = (
+        f"`{query.text}` takes the whole distribution of a time, so its derivatives are finite differences, "
+        "and their errors are estimates"
+    )
+    return dict(zip(names, effects, strict=True)), [note]
+
+
+class _Differences:
+    def __init__(self, questions: Questions, result: Result) -> None:
+        self._questions = questions
+        self._result = result
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Differences, (self._questions, self._result)
+
+    def __call__(self, name: str) -> Effect:
+        """From a step to each side, or from two steps to one side at the edge of the parameter's range."""
+        sources = self._sources[name]
+        value = self._questions.design.values(sources[0])
+        step = abs(value) * _SHARE or _LEAST_STEP
+        if self._inputs.kind(sources[0]) == "probability":
+            step = max(min(value, 1 - value) * _SHARE, _LEAST_STEP)
+        up, down = self._slope(sources, step), self._slope(sources, -step)
+        if up and down:
+            return Effect(
+                (up.value + down.value) / 2, abs(up.value - down.value) / 2 + max(up.error, down.error)
+            )
+        near = up or down
+        far = near and self._slope(sources, 2 * step if up else -2 * step)
+        if near and far:
+            return Effect(
+                2 * near.value - far.value, abs(near.value - far.value) + 2 * near.error + far.error
+            )
+        return Effect(math.nan, 0.0)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs(self._questions.design)
+
+    @cached_property
+    def _sources(self) -> dict[str, Sequence[Source]]:
+        return self._inputs.by_name(self._questions.queries[0])
+
+    def _slope(self, sources: Sequence[Source], step: Fraction) -> Effect | None:
+        """None if the model is invalid there."""
+        design, queries, before = self._questions.design, self._questions.queries, self._result
+        values = _Absorbing(design.values, sources, step)
+        kept = (rule for rule in (*design.rules, *queries[0].rules) if rule.range is not rules.SUM_OF_ALL)
+        try:
+            if any(values(source) < 0 <= design.values(source) for source in sources) or any(
+                rule.violation(values) for rule in kept
+            ):
+                return None
+            for chances in self._inputs.chances:
+                values.chances(chances)
+            after = checking.check(design, queries, None, self._questions.options, values).results[0]
+        except (RelcError, _OutOfRange):
+            return None
+        change = Fraction(after.unrounded or 0) - Fraction(before.unrounded or 0)
+        if not change:
+            return Effect(0.0, 0.0)
+        return Effect(float(change / step), (after.error + before.error) / abs(float(step)))
+
+
+class _OutOfRange(Exception):
+    pass
+
+
+class _Absorbing(Values):
+    """Values with one parameter moved. Where there is no `else`, the alternatives that it leaves alone make room."""
+
+    def __init__(self, before: Values, sources: Sequence[Source], step: Fraction) -> None:
+        super().__init__({**before.overrides, **{source: before(source) + step for source in sources}})
+        self._before = before
+
+    def _scaled(self, chances: Chances) -> tuple[Fraction, ...]:
+        changes = [self(expr) - self._before(expr) for expr in chances.given]
+        shares = list(self._before.chances(chances))
+        others = [len(changes)] if chances.has_rest else [i for i, change in enumerate(changes) if not change]
+        if not others:
+            return super()._scaled(chances)
+        room = sum(shares[index] for index in others)
+        for index in others:
+            shares[index] -= sum(changes) * (shares[index] / room if room else Fraction(1, len(others)))
+        for index, change in enumerate(changes):
+            shares[index] += change
+        if min(shares) < 0:
+            raise _OutOfRange
+        return tuple(shares)

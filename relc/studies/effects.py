@@ -1,0 +1,159 @@
+"""The effect of each parameter and literal on a query: its derivative, or for a count the effect of one more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from relc.diagnostics import ModelError, listed
+from relc.engines.native import answer
+from relc.engines.native.sensitivity import derivatives, slopes_of
+from relc.engines.protocol import Options
+from relc.ir.columns import Columns
+from relc.ir.design import Design
+from relc.ir.expressions import Apply, Expr, Literal, Param, expressions_in, operands_of
+from relc.ir.measures import FAILURE, RELIABILITY, Measure
+from relc.ir.queries import Query
+from relc.ir.values import Values
+from relc.model.results import Result
+from relc.studies.batches import InvalidPoint, Questions
+from relc.studies.differences import Effect, differences
+from relc.studies.inputs import Inputs, Source
+from relc.studies.results import ParameterKind, RankedParameter
+
+_KINDS: tuple[ParameterKind, ...] = ("count", "probability", "other")
+"""Parameters that share a name have the first of their kinds."""
+_ORDER = ("probability", "count", "other")
+_NONE = Effect(0.0, 0.0)
+
+
+def ranked_parameters(
+    design: Design, query: Query, result: Result, options: Options
+) -> tuple[tuple[RankedParameter, ...], list[str]]:
+    inputs = Inputs(design)
+    sources = inputs.by_name(query)
+    kinds = {name: min(map(inputs.kind, found), key=_KINDS.index) for name, found in sources.items()}
+    in_use = set(inputs.named([query]))
+    live = {name: found for name, found in sources.items() if not in_use.isdisjoint(found)}
+
+    counts = {name: found for name, found in live.items() if kinds[name] == "count"}
+    smooth = {name: found for name, found in live.items() if name not in counts}
+    effects, notes = _exact(design, query, smooth, options) or differences(
+        design, query, result, smooth, options
+    )
+    steps, step_notes = _one_more(design, query, counts, options)
+    effects.update(steps)
+    if missing := [name for name, effect in effects.items() if not math.isfinite(effect.value)]:
+        notes.append(f"`{query.text}` has no finite derivative by {listed(missing)}")
+
+    def ranked(name: str) -> RankedParameter:
+        first, (effect, error) = sources[name][0], effects.get(name, _NONE)
+        derivative, error = (effect + 0.0, error) if math.isfinite(effect) else (None, 0.0)
+        value, is_literal = float(design.values(first)), isinstance(first, Literal)
+        return RankedParameter(
+            name, value, derivative, error, kinds[name], first.dimension, is_literal, str(first.span)
+        )
+
+    return tuple(sorted(map(ranked, sources), key=_order)), [*notes, *step_notes]
+
+
+def _order(parameter: RankedParameter) -> tuple[int, float]:
+    """Derivatives by times and rates have different units, so those are ordered by the effect of a relative change."""
+    scale = parameter.value if parameter.kind == "other" else 1.0
+    strength = math.inf if parameter.derivative is None else abs(parameter.derivative * scale)
+    return _ORDER.index(parameter.kind), -float(f"{strength:.10g}")
+
+
+def _exact(
+    design: Design, query: Query, sources: Mapping[str, Sequence[Source]], options: Options
+) -> tuple[dict[str, Effect], list[str]] | None:
+    """One backward pass for each measure, chained through the query. None if a measure has no such pass."""
+    slopes = _query_slopes(design, query, options)
+    total = {part: slope for part, slope in slopes.items() if isinstance(part, (Param, Literal))}
+    notes = []
+    for measure, outer in slopes.items():
+        if isinstance(measure, Measure) and outer:
+            found = derivatives(design.graph, design.values, measure, options)
+            if found is None:
+                return None
+            notes += found.notes
+            for source, inner in found.by.items():
+                total[source] = total.get(source, 0.0) + (outer * inner if inner else 0.0)
+    return {
+        name: Effect(sum(total.get(s, 0.0) for s in found), 0.0) for name, found in sources.items()
+    }, notes
+
+
+def _query_slopes(design: Design, query: Query, options: Options) -> dict[Expr, float]:
+    """The derivative of the query by each of its parts. A reliability near 1 counts as 1 minus the failure."""
+    slopes: dict[Expr, float] = {query.expr: 1.0}
+    measures = [FAILURE] if query.expr in (RELIABILITY, FAILURE) else query.measures
+    needs_values = query.expr == RELIABILITY or not isinstance(query.expr, Measure)
+    estimates = answer(design.graph, design.values, measures, options).estimates if needs_values else {}
+    known: dict[Expr, Fraction] = {measure: Fraction(found.value) for measure, found in estimates.items()}
+    is_near_one = RELIABILITY in query.measures and known[FAILURE] < 0.5
+    if is_near_one:
+        known[RELIABILITY] = 1 - known[FAILURE]
+    values = design.values.overriding(known)
+    for part in reversed(list(expressions_in([query.expr]))):
+        operands, inner = operands_of(part), [1.0]
+        if isinstance(part, Apply):
+            inner = slopes_of(part.operator, [values(operand) for operand in operands], values(part))
+        for operand, slope in zip(operands, inner, strict=False):
+            if slope and slopes.get(part):
+                slopes[operand] = slopes.get(operand, 0.0) + slopes[part] * slope
+    if is_near_one:
+        slopes[FAILURE] = slopes.get(FAILURE, 0.0) - slopes.pop(RELIABILITY, 0.0)
+    return slopes
+
+
+def _one_more(
+    design: Design, query: Query, counts: Mapping[str, Sequence[Source]], options: Options
+) -> tuple[dict[str, Effect], list[str]]:
+    """All counts in one batch. One that cannot rise, such as a majority of all, shows the effect of its last one."""
+    # The change of a reliability near 1 has its digits in the failure probability.
+    asked, sign = (design.query("failure"), -1) if query.expr == RELIABILITY else (query, 1)
+    questions, effects, notes = Questions(design, [asked], options), dict[str, Effect](), list[str]()
+    for step in (1, -1):
+        names = [name for name in counts if name not in effects]
+        while names:
+            columns = _each_shifted(design, [counts[name] for name in names], step)
+            invalid = {found.index for found in questions.invalid_points(columns, design.rules)}
+            try:
+                answered = None if invalid else questions.answer(columns)
+            except InvalidPoint as trapped:
+                answered, invalid = None, {trapped.index}
+            if answered:
+                (before, *after), (doubt, *doubts) = answered.values[0].tolist(), answered.errors[0].tolist()
+                for name, value, error in zip(names, after, doubts, strict=True):
+                    change = value - before if not abs(value - before) <= 1e-14 * abs(before) else 0.0
+                    effects[name] = Effect(sign * step * change, error + doubt)
+                notes += answered.notes
+                if step < 0:
+                    notes.append(f"{listed(names)} cannot be one more, so the effect is that of the last one")
+                break
+            names = [name for point, name in enumerate(names, 1) if point not in invalid]
+    return {name: effects.get(name, Effect(math.nan, 0.0)) for name in counts}, notes
+
+
+def _each_shifted(design: Design, counts: Sequence[Sequence[Source]], step: int) -> Columns:
+    """Point 0 is the design itself, and each later one moves one count."""
+
+    def exact_at(point: int) -> Values:
+        moved = counts[point - 1] if point else ()
+        return design.values.overriding({source: design.values(source) + step for source in moved})
+
+    points: dict[Expr, int] = {source: point for point, found in enumerate(counts, 1) for source in found}
+    overrides: dict[Expr, Any] = {}
+    for source in points:
+        column = overrides[source] = np.full(len(counts) + 1, float(design.values(source)))
+        for point in {points[part] for part in expressions_in([source]) if part in points}:
+            try:  # A count that is defined by another one moves with it.
+                column[point] = exact_at(point)(source)
+            except ModelError:
+                column[point] = np.nan
+    return Columns(design.values, overrides, exact_at)

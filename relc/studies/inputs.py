@@ -1,0 +1,105 @@
+"""The numbers that a design's runs depend on, and the part that each plays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+from relc.ir import graph, laws, rules
+from relc.ir.design import Design
+from relc.ir.expressions import Apply, Chances, Expr, Literal, Param, expressions_in, operands_of, parts_first
+from relc.ir.measures import Measure
+from relc.ir.queries import Query
+from relc.studies.results import ParameterKind
+from relc.targets.contents import expressions_of
+
+Source = Param | Literal
+
+_KEEP_COUNTING = ("+", "-", "*", "min", "max")
+
+
+class Inputs:
+    def __init__(self, design: Design) -> None:
+        self._design = design
+
+    def named(self, queries: Iterable[Query] = ()) -> list[Source]:
+        """The parameters and literals that a run or one of the queries uses."""
+        own = [part for query in queries for part in query.parts()]
+        own += [part.argument for part in own if isinstance(part, Measure) and part.argument]
+        used = expressions_in([*expressions_of(self._design.graph), *own])
+        return [part for part in used if isinstance(part, (Param, Literal))]
+
+    def by_name(self, query: Query) -> dict[str, Sequence[Source]]:
+        """Every parameter, used or not, and the literals in use."""
+        found: dict[str, Sequence[Source]] = dict(self._design.parameters)
+        for source in self.named([query]):
+            if isinstance(source, Literal):
+                found[f"{source.name}#1" if source.name in found else source.name] = (source,)
+        return found
+
+    @cached_property
+    def chances(self) -> list[Chances]:
+        """Each set of alternatives that has a probability written out."""
+        model = self._design.graph
+        found = [model.weights, *(chances for node in model.nodes for chances in _chances_of(node))]
+        return [chances for chances in dict.fromkeys(found) if chances.given]
+
+    def kind(self, source: Source) -> ParameterKind:
+        value = self._design.values(source)
+        if source.dimension:
+            return "other"
+        if isinstance(source, Literal) or (source in self._probabilities and source not in self.whole):
+            return "probability" if 0 <= value <= 1 else "other"
+        is_count = value.denominator == 1 and (source in self.whole or source in self._rounds)
+        return "count" if is_count else "other"
+
+    @cached_property
+    def whole(self) -> set[Expr]:
+        """What a number that must be whole, such as a retry count, is made of."""
+        return _counted_in(rule.expr for rule in self._design.rules if rule.range.whole)
+
+    @cached_property
+    def _rounds(self) -> set[Expr]:
+        """What the count of a loop is made of. It may have a fraction, but a whole one is thought of as whole."""
+        rounds = [node.rounds for node in self._design.graph.nodes if isinstance(node, graph.Loop)]
+        counts = [law.value for law in rounds if isinstance(law, laws.Fixed)]
+        counts += [value for law in rounds if isinstance(law, laws.Table) for value in law.values]
+        return _counted_in(counts)
+
+    @cached_property
+    def _probabilities(self) -> set[Expr]:
+        """An exponent, as in `1 - (1 - p)^n`, is no probability."""
+
+        def factors(expr: Expr) -> tuple[Expr, ...]:
+            if isinstance(expr, Param) and expr.observed:
+                return ()
+            return (
+                expr.operands[:1] if isinstance(expr, Apply) and expr.operator == "^" else operands_of(expr)
+            )
+
+        roots = [rule.expr for rule in self._design.rules if rule.range is rules.PROBABILITY]
+        return set(parts_first(roots, factors))
+
+
+def _counted_in(counts: Iterable[Expr]) -> set[Expr]:
+    def terms(expr: Expr) -> tuple[Expr, ...]:
+        return () if isinstance(expr, Apply) and expr.operator not in _KEEP_COUNTING else operands_of(expr)
+
+    return set(parts_first(counts, terms))
+
+
+def _chances_of(node: graph.Node) -> Iterator[Chances]:
+    law: laws.Law | None = None
+    match node:
+        case graph.Step(time=law):
+            yield node.fault_chances
+        case graph.Choice():
+            yield node.chances
+        case graph.Loop():
+            law = node.rounds
+        case graph.Flow():
+            yield from (route.chances for part in node.parts for route in part.routes)
+        case graph.Retry(delay=law):
+            yield from (route.chances for route in node.attempt.routes)
+    if isinstance(law, laws.Table):
+        yield law.chances

@@ -1,0 +1,107 @@
+"""A query's value and error at each point of a batch, given its measures there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relc.diagnostics import RelcError
+from relc.engines.native.batch import BatchAnswers
+from relc.ir.columns import OPERATORS, Columns
+from relc.ir.expressions import COMPARISONS, ONE, Apply, Expr
+from relc.ir.measures import FAILURE, RELIABILITY, Measure
+from relc.ir.queries import Query
+
+_ROUNDING = 2.0**-52
+_TRUSTED = 1e-11
+"""A result that rounding may have moved by a greater share than this is worked out again in fractions."""
+_TIE = 1e6
+"""Sides that differ by less than this many roundings are compared as `Query.evaluate` does."""
+_BELOW_ONE = np.nextafter(1.0, 0.0)
+
+
+class _Column(NamedTuple):
+    value: Any
+    low: Any
+    high: Any
+    rounding: Any
+    """Infinite where floats cannot tell."""
+
+
+def evaluate(query: Query, columns: Columns, answers: BatchAnswers) -> tuple[Any, Any]:
+    """What `Query.evaluate` gives at each point: the values, NaN where there is none, and their errors."""
+    known: dict[Expr, _Column] = {}
+    with np.errstate(all="ignore"):
+        for part in query.parts():
+            if isinstance(part, Measure):
+                known[part] = _measured(part, answers)
+            elif not isinstance(part, Apply):
+                value = np.asarray(columns(part))
+                known[part] = _Column(value, value, value, abs(value) * _ROUNDING)
+            elif part.operator == "-" and part.operands == (ONE, RELIABILITY):
+                known[part] = _measured(FAILURE, answers)
+            else:
+                known[part] = _applied(part.operator, [known[operand] for operand in part.operands])
+        value, low, high, rounding = (np.zeros(columns.size) + part for part in known[query.expr])
+        errors = (
+            answers.errors[FAILURE].copy()
+            if query.expr == RELIABILITY
+            else np.fmax(high - value, value - low)
+        )
+        doubtful = ~((rounding <= _TRUSTED * abs(value)) & (abs(value) + errors <= 1e300))
+    measures = query.measures
+    for measure in measures:
+        missing = np.isnan(answers.values[measure])
+        value[missing], errors[missing], doubtful[missing] = np.nan, 0.0, False
+    for point in np.flatnonzero(doubtful).tolist():
+        estimates = {m: (float(answers.values[m][point]), float(answers.errors[m][point])) for m in measures}
+        try:
+            exact = query.evaluate(columns.exact_at(point), estimates)
+            value[point], errors[point] = float(exact.value), exact.error
+        except RelcError:
+            value[point], errors[point] = np.nan, 0.0
+    if query.expr == RELIABILITY:  # So that no table shows a system that can fail as perfect.
+        value[(value == 1) & (answers.values[FAILURE] > 0)] = _BELOW_ONE
+    return value, errors
+
+
+def _measured(measure: Measure, answers: BatchAnswers) -> _Column:
+    value, error, most = (
+        answers.values[measure],
+        answers.errors[measure],
+        1 if measure.is_probability else np.inf,
+    )
+    if measure == RELIABILITY:
+        error = np.where(value > 0.5, answers.errors[FAILURE], error)
+        value = np.where(value > 0.5, 1 - answers.values[FAILURE], value)
+    value = np.clip(value, 0, most)
+    return _Column(value, np.maximum(value - error, 0), np.minimum(value + error, most), value * _ROUNDING)
+
+
+def _applied(operator: str, operands: Sequence[_Column]) -> _Column:
+    calculate, first, last = OPERATORS[operator], operands[0], operands[-1]
+    value = calculate(*(operand.value for operand in operands)) * 1.0
+    exists = reduce(np.logical_and, [np.isfinite(value), *(np.isfinite(o.rounding) for o in operands)])
+    if operator in COMPARISONS:
+        lowest, highest = first.low - last.high, first.high - last.low
+        undecided = (lowest < highest) & (lowest <= 0) & (highest >= 0)
+        is_clear = exists & (abs(first.value - last.value) >= _TIE * (first.rounding + last.rounding))
+        low, high = np.where(undecided, 0.0, value), np.where(undecided, 1.0, value)
+        return _Column(value, low, high, np.where(is_clear, 0.0, np.inf))
+
+    def reached(ranges: Sequence[Sequence[Any]]) -> tuple[Any, Any]:
+        corners = zip(*ranges, strict=True) if operator in ("+", "min", "max") else product(*ranges)
+        found = [value, *(calculate(*corner) for corner in corners)]
+        return reduce(np.minimum, found), reduce(np.maximum, found)
+
+    ranges = [(o.low, o.high, np.where((o.low < 0) & (o.high > 0), 0.0, o.value)) for o in operands]
+    low, high = reached([found[:2] for found in ranges] if operator == "+" else ranges)
+    if operator in ("floor", "ceil"):
+        is_clear = exists & (abs(first.value - np.round(first.value)) >= _TIE * first.rounding)
+        return _Column(value, low, high, np.where(is_clear, 0.0, np.inf))
+    least, most = reached([(o.value - o.rounding, o.value + o.rounding) for o in operands])
+    return _Column(value, low, high, np.where(exists, most - least + abs(value) * _ROUNDING, np.inf))

@@ -1,0 +1,102 @@
+"""What to fix first: the parts by blame and gain, and the parameters by their effect on a query."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from relc.diagnostics import ModelError, error, listed
+from relc.engines.native.numbers import Origin
+from relc.engines.native.sensitivity import blames, spared_failures
+from relc.engines.protocol import Options, Progress
+from relc.ir import graph
+from relc.ir.design import Design
+from relc.ir.measures import FAILURE
+from relc.model import Model, checking
+from relc.studies.effects import ranked_parameters
+from relc.studies.results import RankedPart, Ranking
+
+_ROUNDING = 1e-13
+"""A gain is a difference of two failure probabilities; a smaller share of them than this is noise."""
+
+
+def rank(
+    model: Model,
+    query: str = "reliability",
+    *,
+    tolerance: float | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Ranking:
+    """The blame and gain of each instance, step and resource, and the derivative of `query` by each parameter."""
+    design, options = model.design, Options(tolerance, workers=workers, progress=progress)
+    asked, failure = model.queries([query, "failure"])
+    if asked.sides:
+        side = (asked.measured_side or asked.sides[0]).text
+        raise ModelError(
+            error("bad-query", "a comparison has no derivative", asked.span, f"rank `{side}` instead")
+        )
+    check = checking.check(design, [asked, failure], None, Options(tolerance, workers=workers))
+    parameters, parameter_notes = ranked_parameters(design, asked, check.results[0], options)
+    (instances, steps, resources), part_notes = _ranked_parts(design, Options(tolerance))
+    notes = tuple(dict.fromkeys([*check.notes, *parameter_notes, *part_notes]))
+    return Ranking(check.results[0], check.results[1].value, parameters, instances, steps, resources, notes)
+
+
+def _ranked_parts(design: Design, options: Options) -> tuple[list[tuple[RankedPart, ...]], list[str]]:
+    tables = _origins(design.graph)
+    blamed = blames(design.graph, design.values, options)
+    can_fail = _fallible(design.graph)
+    # The empty group gives the failure probability with the same rounding and approximation as the others.
+    groups: dict[frozenset[Origin], int] = {frozenset(): 0}
+    for table in tables:
+        for origins in table.values():
+            groups.setdefault(frozenset(can_fail.intersection(origins)), len(groups))
+    spared = spared_failures(design.graph, design.values, list(groups), options)
+    failures, errors = spared.values[FAILURE].tolist(), spared.errors[FAILURE].tolist()
+
+    def ranked(name: str, origins: Sequence[Origin]) -> RankedPart:
+        group = groups[frozenset(can_fail.intersection(origins))]
+        blame, gain = (
+            math.fsum(blamed.by.get(origin, 0.0) for origin in origins),
+            failures[0] - failures[group],
+        )
+        if math.isnan(gain):
+            return RankedPart(name, blame, None, blamed.error)
+        bound = max(blamed.error, errors[0] + errors[group]) if group else 0.0
+        return RankedPart(name, blame, gain if abs(gain) > _ROUNDING * failures[0] else 0.0, bound)
+
+    def order(part: RankedPart) -> tuple[float, float]:
+        return -float(f"{part.blame if part.gain is None else part.gain:.10g}"), -part.blame
+
+    parts = [tuple(sorted((ranked(*entry) for entry in table.items()), key=order)) for table in tables]
+    notes = [*blamed.notes, *spared.notes]
+    if endless := [part.name for table in parts for part in table if part.gain is None]:
+        notes.append(f"there is no gain for {listed(endless)}: without those failures a run may never end")
+    return parts, notes
+
+
+def _origins(model: graph.Graph) -> list[dict[str, list[Origin]]]:
+    """Where failures begin, by instance, by step and by resource. A composite has those of its inner instances."""
+    instances: dict[str, list[Origin]] = {instance.name: [] for instance in model.instances}
+    steps: dict[str, list[Origin]] = {}
+    nodes = (node for node in model.nodes if isinstance(node, (graph.Step, graph.Raise, graph.Vote)))
+    for site in dict.fromkeys(node.site for node in nodes):
+        steps.setdefault(site.name, []).append(site)
+        owner = site.instance
+        while owner:
+            instances[owner].append(site)
+            owner = owner.rpartition(".")[0]
+    return [instances, steps, {resource.name: [resource.name] for resource in model.resources}]
+
+
+def _fallible(model: graph.Graph) -> set[Origin]:
+    found: set[Origin] = set()
+    for node in model.nodes:
+        if isinstance(node, graph.Use) and (node.resource.can_break or node.resource.loss):
+            found.add(node.resource.name)
+        elif isinstance(node, (graph.Raise, graph.Vote)) or (
+            isinstance(node, graph.Step) and node.rates + node.faults
+        ):
+            found.add(node.site)
+    return found

@@ -1,0 +1,265 @@
+"""The value of one parameter that just meets a target."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Literal
+
+from relc.diagnostics import LimitError, ModelError, Refusal, RelcError, error
+from relc.display import show
+from relc.engines.protocol import Options
+from relc.ir.expressions import Apply, Dimension, Param
+from relc.ir.queries import Query
+from relc.ir.values import Values
+from relc.model import Model, Setting, checking, setting_text
+from relc.model.results import Result
+from relc.studies.axes import read_axis, read_value, value_text, values_at
+from relc.studies.inputs import Inputs
+from relc.studies.problems import cause, placed
+from relc.studies.results import Solution
+from relc.studies.search import Crossing, Search, Trial, edge
+
+_Bound = Literal["at least", "at most", "exactly", "any"]
+_UNDERFLOW = 1e-290
+_FIRST_GUESSES = ("1", "0.5", "0", "1 s", "1/s")
+
+
+def solve(
+    model: Model,
+    name: str,
+    target: str,
+    *,
+    between: tuple[Setting, Setting] | None = None,
+    tolerance: float | None = None,
+) -> Solution:
+    """The value of the parameter `name` at which `target`, such as `reliability >= 99.9%`, just holds.
+
+    The search covers all valid values from 0 up, or those `between` two. If none meets the target, the
+    solution's `value` is None and `best` comes closest.
+    """
+    name, ends = name.strip(), _read_ends(name, between)
+    model = _with_own_value(model, name, ends)
+    problem = _Problem(model, name, model.queries([target])[0], Options(tolerance))
+    low, high = problem.edges(ends)
+    search = Search(problem.probe, problem.is_whole)
+    crossing = search.crossing(problem.start, low, high)
+    if not (trials := search.trials):
+        value, refusal = next(iter(problem.refusals.items()))
+        raise placed(refusal, f"at {name} = {problem.show(value)}")
+    best, bound = problem.settle(crossing, trials)
+    notes = problem.notes(best, bound, trials, (low, high), ends)
+    number = int(best.value) if problem.is_whole else best.value
+    return Solution(
+        name,
+        target,
+        number if bound else None,
+        bound,
+        number,
+        problem.safe_text(best.value, bound),
+        problem.measured[best.value],
+        (trials[0].value, trials[-1].value),
+        problem.dimension,
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def with_first_guess(load: Callable[[dict[str, str]], Model], name: str) -> Model:
+    """Load a model whose parameter `name` may have no value yet, since it is the one to be solved for."""
+    try:
+        return load({})
+    except ModelError as problem:
+        if all(found.code != "missing-value" for found in problem.diagnostics):
+            raise
+        for guess in _FIRST_GUESSES:
+            try:
+                return load({name: guess})
+            except ModelError:
+                continue
+        raise
+
+
+def _read_ends(
+    name: str, between: tuple[Setting, Setting] | None
+) -> tuple[Fraction, Fraction, Dimension] | None:
+    if between is None:
+        return None
+    axis = read_axis(name, [setting_text(name, end) for end in between])
+    if len(axis.given) != 2 or axis.given[0] >= axis.given[1]:
+        raise ModelError(error("bad-option", "`between` takes a low end and a higher one"))
+    return axis.given[0], axis.given[1], axis.dimension
+
+
+def _with_own_value(model: Model, name: str, ends: tuple[Fraction, Fraction, Dimension] | None) -> Model:
+    """The parameter gets the strength of `--set`, with its present value if that lies between the ends."""
+    problems = []
+    for text in _starts(model, name, ends):
+        try:
+            return model.with_params({name: text})
+        except LimitError:
+            raise
+        except ModelError as problem:
+            problems.append(problem)
+    raise problems[0]
+
+
+def _starts(model: Model, name: str, ends: tuple[Fraction, Fraction, Dimension] | None) -> Iterator[str]:
+    design = model.design
+    scenario, _, short = name.partition(".")
+    addresses = [name, *(f"{each}.{name}" for each in design.program.scenarios)]
+    addresses += [short] if scenario in design.program.scenarios else []
+    present = [param for address in addresses for param in design.parameters.get(address, ())]
+    for param in present:
+        if ends and ends[2] != param.dimension and design.values(param):
+            hint = f"`{name}` is now {show(design.values(param), param.dimension)}"
+            raise ModelError(
+                error("bad-option", f"the ends of `between` are not of the kind of `{name}`", None, hint)
+            )
+        if not ends or ends[0] <= design.values(param) <= ends[1]:
+            yield value_text(design.values(param), ends[2] if ends else param.dimension)
+    if ends:
+        low, high, dimension = ends
+        yield from (
+            value_text(value, dimension) for value in (low, high, (low + high) / 2, Fraction(math.ceil(low)))
+        )
+    elif not present:  # A distribution is replaced by a single value. For a wrong name, this gives the error.
+        yield from _FIRST_GUESSES
+
+
+class _Problem:
+    def __init__(self, model: Model, name: str, target: Query, options: Options) -> None:
+        design, inputs = model.design, Inputs(model.design)
+        design.check_runnable()
+        if not (target.sides and isinstance(target.expr, Apply) and target.expr.operator != "!="):
+            hint = "write something like `reliability >= 99.9%`"
+            raise ModelError(error("bad-query", "a target compares a query with a value", target.span, hint))
+        used = set(inputs.named([target]))
+        params: tuple[Param, ...] = design.parameters.get(name, ())
+        if not params:
+            raise ModelError(error("bad-option", f"`{name}` belongs to a scenario that does not run"))
+        self._model, self._name, self._target, self._options = model, name, target, options
+        self._sides, self._operator = target.sides, target.expr.operator
+        self._sign = -1 if self._operator in ("<", "<=") else 1
+        self._is_used = not used.isdisjoint(params)
+        self._exact_start = design.values(params[0])
+        self.start, self.dimension = float(self._exact_start), params[0].dimension
+        self.is_whole = any(inputs.kind(param) == "count" for param in params)
+        self.measured: dict[float, Result] = {}
+        self.refusals: dict[float, RelcError] = {}
+        self._undecided: set[float] = set()
+        self._equal: set[float] = set()
+        if self._operator == "==" and (first := self.probe(self.start)) and first.margin > 0:
+            self._sign = -1
+
+    def show(self, value: float) -> str:
+        return f"{value:.0f}" if self.is_whole else show(value, self.dimension)
+
+    def edges(self, ends: tuple[Fraction, Fraction, Dimension] | None) -> tuple[float, float]:
+        """Of the values that keep the model's rules."""
+        low, high = map(float, ends[:2]) if ends else (0.0 if self.start >= 0 else -math.inf, math.inf)
+
+        def is_valid(value: float) -> bool:
+            return low <= value <= high and self._violation(value) is None
+
+        lowest, highest = (edge(is_valid, self.start, direction, self.is_whole) for direction in (-1, 1))
+        return max(lowest, -(2.0**40)) if self.is_whole else lowest, highest
+
+    def probe(self, value: float) -> Trial | None:
+        design, values = self._model.design, self._values(value)
+        try:
+            design.check_values(values)
+            check = checking.check(design, [self._target, *self._sides], None, self._options, values)
+        except RelcError as problem:
+            self.refusals[value] = problem
+            return None
+        verdict, left, right = check.results
+        self.measured[value] = right if self._target.measured_side is self._sides[1] else left
+        margin, doubt = (
+            self._sign * float((left.unrounded or 0) - (right.unrounded or 0)),
+            left.error + right.error,
+        )
+        if verdict.error:
+            self._undecided.add(value)
+        if self._operator == "==":
+            if verdict.value or verdict.error:
+                self._equal.add(value)
+            return Trial(value, margin, margin >= 0 or bool(verdict.value), 0.0)
+        return Trial(value, margin, bool(verdict.value) and not verdict.error, doubt)
+
+    def settle(self, crossing: Crossing | None, trials: list[Trial]) -> tuple[Trial, _Bound | None]:
+        """The value to report, and on which side of it the target is met."""
+        if crossing and not crossing.met.margin and 0 < abs(crossing.missed.margin) < _UNDERFLOW:
+            # A probability that merely became too small for a float is not 0.
+            return crossing.missed, None
+        if self._operator == "==":
+            if crossing and not self.is_whole and _is_continuous(crossing, self.measured[crossing.met.value]):
+                return self._shortest(crossing), "exactly"
+            closest = min(trials, key=lambda trial: abs(trial.margin))
+            return closest, "exactly" if closest.value in self._equal else None
+        if crossing:
+            return self._shortest(
+                crossing
+            ), "at least" if crossing.met.value > crossing.missed.value else "at most"
+        if trials[0].meets:
+            return trials[0] if self.is_whole else min(trials, key=lambda trial: trial.margin), "any"
+        most = max(trial.margin - trial.error for trial in trials)
+        # Where the query levels off, the first value to get there is as good as any.
+        near = [trial for trial in trials if trial.margin - trial.error >= most - 1e-12 * abs(most)]
+        best = near[-1] if near[-1].value <= self.start and not self.is_whole and len(near) > 1 else near[0]
+        best = next((trial for trial in near if trial.value in (0, 1) and not self.is_whole), best)
+        if self._undecided:
+            where = f"{self._name} = {self.show(min(self._undecided))}"
+            message = f"no value surely meets the target, and at {where} the threshold lies within the error"
+            raise Refusal(error("undefined", message, self._target.span, "try a lower `--tolerance`"))
+        return best, None
+
+    def notes(
+        self, best: Trial, bound: _Bound | None, trials: list[Trial], edges: tuple[float, float], ends: object
+    ) -> list[str]:
+        notes = [*self.measured[best.value].notes]
+        if not self._is_used:
+            notes.append(f"`{self._name}` has no effect, since no run uses it")
+        if best.error and bound in ("at least", "at most"):
+            notes.append("the value meets the target even if the whole error counts against it")
+        if bound in (None, "any") and self.refusals:
+            value, problem = min(self.refusals.items(), key=lambda item: abs(item[0] - best.value))
+            notes.append(f"there is no answer at {self._name} = {self.show(value)}: {cause(problem)}")
+        if bound is None and not ends and edges[1] - edges[0] < 1e-4 * abs(self.start):
+            violation = self._violation(self.start + (1 if self.is_whole else 1e-3 * abs(self.start)))
+            notes += [f"`{self._name}` cannot change alone: {violation}"] if violation else []
+        return notes
+
+    def safe_text(self, value: float, bound: _Bound | None) -> str:
+        """Rounding to the nearest would miss the target half of the time."""
+        direction = {"at least": 1, "at most": -1}.get(bound or "", 0)
+        nudge = 1e-7 * min(abs(value), abs(1 - value) if not self.dimension else math.inf)
+        text = self.show(value)
+        while direction and not self.is_whole and self.dimension in (0, 1, -1) and 0 < nudge < abs(value):
+            if direction * (float(read_value(self._name, text)[0]) - value) >= 0:
+                break
+            text, nudge = self.show(value + direction * nudge), 2 * nudge
+        return text
+
+    def _shortest(self, crossing: Crossing) -> Trial:
+        """0.1 and not 0.099999999999, where both do."""
+        value = float(f"{crossing.met.value:.9g}")
+        is_near = abs(value - crossing.met.value) < 1e-10 * min(abs(value), abs(1 - value) or 1)
+        trial = self.probe(value) if is_near and value != crossing.met.value and not self.is_whole else None
+        return trial if trial and trial.meets else crossing.met
+
+    def _values(self, value: float) -> Values:
+        exact = self._exact_start if value == self.start else Fraction(repr(float(value)))
+        return values_at(self._model, {self._name: exact})
+
+    def _violation(self, value: float) -> str | None:
+        values = self._values(value)
+        violations = (rule.violation(values) for rule in (*self._model.design.rules, *self._target.rules))
+        return next((found.message for found in violations if found), None)
+
+
+def _is_continuous(crossing: Crossing, measured: Result) -> bool:
+    """Whether the query passes through the threshold, and does not jump over it."""
+    return (
+        abs(crossing.met.margin - crossing.missed.margin) <= 1e-6 * abs(measured.value) + 2 * measured.error
+    )

@@ -1,0 +1,138 @@
+"""Queries over a grid of parameter values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from relc.diagnostics import ModelError, error, plural
+from relc.engines.protocol import Options, Progress
+from relc.ir.columns import Columns
+from relc.ir.expressions import Expr
+from relc.ir.values import Values
+from relc.model import Model
+from relc.studies.axes import Axis, Range, first_settings, point_text, read_axes, values_at
+from relc.studies.batches import Answered, InvalidPoint, Questions, joined, sized_columns
+from relc.studies.inputs import Inputs
+from relc.studies.problems import cause, check_tolerance, placed
+from relc.studies.results import Sweep, SweptParameter, SweptQuery
+from relc.workers import run_chunks
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Range],
+    queries: Iterable[str] = (),
+    *,
+    tolerance: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Answer `queries`, or `reliability`, at each combination of the values in `vary`.
+
+    A range is `"FROM:TO:POINTS"`, `"FROM:TO:POINTS:log"`, `"A,B,C"` or the values themselves. Raises `ModelError`,
+    which names the point, if one makes the model invalid.
+    """
+    check_tolerance(tolerance)
+    axes = read_axes(vary)
+    if not axes:
+        raise ModelError(error("bad-option", "a sweep needs a parameter to vary"))
+    model = _at_first_point(model, axes)
+    design = model.design
+    design.check_runnable()
+    asked = list(
+        {query.text: query for query in model.queries(queries) or model.queries("reliability")}.values()
+    )
+    questions = Questions(design, asked, Options(tolerance))
+    size, width = math.prod(axis.count for axis in axes), questions.chunk_size
+    chunks = [range(first, min(first + width, size)) for first in range(0, size, width)]
+    for chunk in chunks:  # So that a mistake in a range is found before the long work, and not near its end.
+        for invalid in questions.invalid_points(_columns(questions, axes, chunk), design.rules):
+            raise placed(invalid.problem, _where(axes, chunk[invalid.index]))
+    work = partial(_answer, questions, axes)
+    found = joined(list(run_chunks(work, chunks, workers=workers, scheduler=scheduler, progress=progress)))
+
+    used = {source.name for source in Inputs(design).named(asked)}
+    notes = [f"`{axis.name}` has no effect, since no run uses it" for axis in axes if axis.name not in used]
+    for position, (point, problem) in found.reasons.items():
+        missing = int(np.isnan(found.values[position]).sum())
+        if missing == size:
+            raise placed(problem, _where(axes, point))
+        notes.append(
+            f"`{asked[position].text}` has no value at {plural(missing, 'point')}, "
+            f"first {_where(axes, point)}: {cause(problem)}"
+        )
+    return Sweep(
+        tuple(
+            SweptParameter(axis.name, axis.dimension, tuple(axis.floats), axis.logarithmic) for axis in axes
+        ),
+        tuple(
+            SweptQuery(query.text, query.dimension, _with_gaps(values), tuple(errors.tolist()))
+            for query, values, errors in zip(asked, found.values, found.errors, strict=True)
+        ),
+        (*found.notes, *notes),
+    )
+
+
+def blamed_on_first_point(problem: ModelError, axes: Sequence[Axis]) -> ModelError:
+    """For an error in a model that was given `first_settings`. It names the point, if the values are the cause."""
+    origins = {f"<--set {axis.name}>" for axis in axes}
+    for found in problem.diagnostics:
+        spans = [label.span for label in found.labels]
+        if found.severity == "error" and (
+            found.code in ("out-of-range", "bad-sum", "arithmetic", "endless-flow", "infinite-rate")
+            or any(span.source.name in origins for span in spans)
+        ):
+            return placed(problem, _where(axes, 0))
+    return problem
+
+
+def _at_first_point(model: Model, axes: Sequence[Axis]) -> Model:
+    settings = first_settings(axes)
+    if settings.items() <= model.design.choices.settings.items():
+        return model
+    try:
+        return model.with_params(settings)
+    except ModelError as problem:
+        raise blamed_on_first_point(problem, axes) from None
+
+
+def _answer(questions: Questions, axes: Sequence[Axis], chunk: range) -> Answered:
+    try:
+        return questions.answer(_columns(questions, axes, chunk))
+    except InvalidPoint as invalid:
+        raise placed(invalid.problem, _where(axes, chunk[invalid.index])) from None
+
+
+def _columns(questions: Questions, axes: Sequence[Axis], chunk: range) -> Columns:
+    design = questions.design
+    indices = np.unravel_index(np.arange(chunk.start, chunk.stop), [axis.count for axis in axes])
+    overrides: dict[Expr, Any] = {}
+    for axis, column in zip(axes, indices, strict=True):
+        first = int(column.min())
+        numbers = np.array(axis.floats[first : column.max() + 1])[column - first]
+        overrides.update(dict.fromkeys(design.parameters.get(axis.name, ()), numbers))
+
+    def exact_at(point: int) -> Values:
+        exact = {
+            axis.name: axis.exact(int(column[point])) for axis, column in zip(axes, indices, strict=True)
+        }
+        return values_at(Model(design), exact)
+
+    return sized_columns(design.values, overrides, exact_at, len(chunk))
+
+
+def _where(axes: Sequence[Axis], point: int) -> str:
+    return f"at {point_text(axes, map(int, np.unravel_index(point, [axis.count for axis in axes])))}"
+
+
+def _with_gaps(values: Any) -> tuple[float | None, ...]:
+    numbers = values.tolist()
+    return tuple(
+        [None if math.isnan(number) else number for number in numbers] if np.isnan(values).any() else numbers
+    )
