@@ -1,6 +1,7 @@
 """The state of a running language server, and the diagnostics that it keeps up to date."""
 
 import asyncio
+import gc
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -46,6 +47,7 @@ class Session(LanguageServer):
         self.problems = Problems(self.files, self.columns)
         self._solving = asyncio.create_task(self.solver.run())
         self.search()
+        gc.freeze()  # What is loaded by now stays, so collections need not look at it.
 
     def search(self) -> None:
         folders = [folder.uri for folder in self.workspace.folders.values()]
@@ -109,6 +111,8 @@ class Session(LanguageServer):
             self.workspace_code_lens_refresh(None)
         self.solver.drop_outdated()
         self._edited, self._published, self._homes = {}, found, homes
+        # Left to itself, the collector would free many old trees at once, in the middle of some later check.
+        gc.collect()
 
     def _check_values(self, model: Analysis) -> None:
         if model.values_checked:
