@@ -1,0 +1,143 @@
+"""The Storm engine: it writes the PRISM file that `relc compile` writes, and has Storm check it."""
+
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+
+from relc.diagnostics import ModelError, Refusal, error
+from relc.engines.protocol import Answers, Estimate, Options, never_happens
+from relc.engines.storm.plan import Plan, Recipe, group_by_view, inexpressible, overlapping
+from relc.engines.storm.process import Number, Reply, Trapped, ask_storm, require_stormpy
+from relc.ir.graph import Graph
+from relc.ir.measures import Measure
+from relc.ir.values import Values
+from relc.targets.chain import Chain, build_chain, check_size, moving_terms, terms_in
+from relc.targets.extras import cut_note, extras_of
+from relc.targets.prism import write_model
+
+
+def answer(
+    graph: Graph, values: Values, measures: Sequence[Measure], options: Options, *, audit: bool = False
+) -> Answers:
+    """With `audit`, Storm first explores each chain in rational arithmetic, and fails unless every row sums to
+    exactly 1, every update is in range, and exactly one guard holds in every state."""
+    require_stormpy()
+    for text in options.pctl:
+        if re.search(r"\bfilter\s*\(", text):
+            hint = "a property is checked in the initial state"
+            raise ModelError(
+                error("bad-query", f"`{text}` has a filter, which stormpy would ignore", None, hint)
+            )
+    answers = Answers(refused={measure: found for measure in measures if (found := inexpressible(measure))})
+    wanted = [measure for measure in measures if measure not in answers.refused]
+    groups = group_by_view(graph, wanted, bool(options.pctl))
+    chains = [build_chain(graph, values, view) for view in groups]
+    for chain in chains:
+        check_size(chain)
+    for index, (chain, own) in enumerate(zip(chains, groups.values(), strict=True)):
+        _Check(graph, chain, options._replace(pctl=() if index else options.pctl), answers).run(own, audit)
+        if options.progress:
+            options.progress(index + 1, len(chains))
+    answers.notes[:] = dict.fromkeys(answers.notes)
+    return answers
+
+
+class _Check:
+    """Of one chain."""
+
+    def __init__(self, graph: Graph, chain: Chain, options: Options, answers: Answers) -> None:
+        self._graph = graph
+        self._chain = chain
+        self._options = options
+        self._answers = answers
+        self._plan = Plan(chain)
+        self._has_exact_chances = self._has_exact_times = False
+        if options.exact:
+            moving = [term for location in chain.locations for term in moving_terms(location)]
+            self._has_exact_chances = all(term.written == term.value for term in moving)
+            self._has_exact_times = all(term.written == term.value for term in terms_in(chain))
+
+    def run(self, measures: Sequence[Measure], audit: bool) -> None:
+        chain, plan, pctl = self._chain, self._plan, list(dict.fromkeys(self._options.pctl))
+        recipes = {measure: plan.recipe(measure) for measure in measures}
+        questions = [
+            question for recipe in (*recipes.values(), [plan.doubt]) for question in recipe if question
+        ]
+        extras = extras_of(chain, wants_usage=any('"usage_' in text for text in pctl))
+        text = write_model(self._graph, chain, extras, plan.labels, plan.rewards)
+        try:
+            reply = ask_storm(
+                text, list(dict.fromkeys(questions)), pctl, exact=self._options.exact, audit=audit,
+                counts_steps=bool(chain.cut), addresses=len(chain.locations),
+            )  # fmt: skip
+        except Trapped as trapped:
+            raise self._endless(trapped.args[0]) from None
+        except ModelError as problem:
+            # A reward that was left out is the likeliest reason why a property names an unknown one.
+            missing = [note for note in extras.notes if note.startswith("there is no")]
+            if missing and "reward" in problem.diagnostics[0].message and not isinstance(problem, Refusal):
+                raise Refusal(
+                    problem.diagnostics[0]._replace(code="unsupported", hint="; ".join(missing))
+                ) from None
+            raise
+        for measure, recipe in recipes.items():
+            self._record(measure, recipe, reply)
+        for text, value in reply.pctl.items():
+            if value is None:
+                hint = 'a reward is infinite unless its target is certain; try `[F "done"]`'
+                raise Refusal(error("undefined", f"`{text}` has no finite value", None, hint))
+            is_reward = bool(re.search(r"\bR", text))
+            self._answers.properties[text] = self._estimate(value, reply, not is_reward, is_reward)
+
+    def _record(self, measure: Measure, recipe: Recipe, reply: Reply) -> None:
+        value = reply.values[recipe.value]
+        divisor = reply.values[recipe.divisor] if recipe.divisor else 1
+        if not divisor:
+            self._answers.refused[measure] = never_happens(self._graph, measure)
+        elif recipe.obstacle and reply.values[recipe.obstacle]:
+            self._answers.refused[measure] = overlapping(measure)
+        elif value is None or value / divisor > 1e300:
+            message = f"the mean `{measure.kind}` is too large for Storm"
+            self._answers.refused[measure] = error("number-range", message, None, "no value may exceed 1e300")
+        else:
+            self._answers.estimates[measure] = self._estimate(
+                value / divisor, reply, measure.is_probability, measure.dimension > 0
+            )
+
+    def _estimate(self, value: Number, reply: Reply, is_probability: bool, needs_times: bool) -> Estimate:
+        notes, chain, doubt = self._answers.notes, self._chain, self._plan.doubt
+        if value > 1e300:
+            raise Refusal(
+                error("number-range", "Storm's result is too large", None, "no value may exceed 1e300")
+            )
+        scale, bound = 1.0 if is_probability else float(value), reply.drift * float(value)
+        if reply.drift:
+            notes.append("runs are so long that rounding in Storm adds up; `--exact` has none")
+        if chain.cut:
+            notes.append(cut_note(chain))
+            bound += chain.cut * reply.steps * scale  # A run draws no more counts than it takes steps.
+        if doubt and (chance := reply.values[doubt]):
+            notes.append(
+                "resources age as if the branches of `parallel` and `vote` ran one after another; the error covers the difference"
+            )
+            bound += float(chance) * scale
+        if self._has_exact_times if needs_times else self._has_exact_chances:
+            return Estimate(value, bound)
+        if self._options.exact:
+            notes.append(
+                "some numbers in the chain are no short fractions, so they were rounded to 17 digits before the exact solution"
+            )
+        return Estimate(float(value), bound)
+
+    def _endless(self, addresses: Sequence[int]) -> ModelError:
+        places = [self._chain.locations[pc] for pc in addresses]
+        span = next(
+            (
+                place.span
+                for place in sorted(places, key=lambda place: "state" not in place.note)
+                if place.span
+            ),
+            None,
+        )
+        hint = "give the flow a way to `end`; to try something a limited number of times, use `retry`"
+        return ModelError(error("endless-flow", "a run can stay forever in a flow", span, hint))

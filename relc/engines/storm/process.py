@@ -1,0 +1,179 @@
+"""Putting a PRISM file and questions to Storm, in a child process that is kept for the next time."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from contextlib import suppress
+from fractions import Fraction
+from importlib.util import find_spec
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from relc import limits
+from relc.diagnostics import ModelError, Refusal, RelcError, error
+
+_NATIVE = "the native engine needs no Storm: `--engine native`"
+_KEEP_BELOW_STATES = 100_000
+"""A child that has built more holds on to much memory, and is replaced."""
+
+Number = float | Fraction
+
+
+class Question(NamedTuple):
+    formula: str
+    weight: str | None = None
+    """For a reward: a probability by which each state's reward is multiplied."""
+
+
+class Reply(NamedTuple):
+    values: dict[Question, Number | None]
+    """None is not finite."""
+    pctl: dict[str, Number | None]
+    steps: float
+    """The most transitions that a run takes on average, from any state."""
+    drift: float
+    """The share of each value that rounding may have changed, if that is more than the engines allow."""
+
+
+class Trapped(Exception):
+    """A run can go on forever. The argument lists values of `pc` at which it does."""
+
+
+def ask_storm(
+    text: str,
+    questions: Sequence[Question],
+    pctl: Sequence[str],
+    *,
+    exact: bool,
+    audit: bool,
+    counts_steps: bool,
+    addresses: int,
+) -> Reply:
+    request = {
+        "questions": questions, "pctl": pctl, "exact": exact, "audit": audit, "counts_steps": counts_steps,
+        "addresses": addresses, "most_states": limits.CHAIN_STATES.most,
+    }  # fmt: skip
+    try:
+        with tempfile.TemporaryDirectory(prefix="relc-") as folder:
+            path = Path(folder, "model.pm")
+            path.write_text(text, encoding="ascii")
+            reply = _exchange({**request, "path": str(path)})
+    except OSError as problem:
+        raise _failed(f"Storm could not be run: {problem.strerror or problem}") from None
+    if "problem" in reply:
+        raise _problem(reply["problem"], _tidied(reply["message"]), reply["subject"])
+    values = dict(zip(questions, map(_decoded, reply["values"]), strict=True))
+    return Reply(
+        values, dict(zip(pctl, map(_decoded, reply["pctl"]), strict=True)), reply["steps"], reply["drift"]
+    )
+
+
+def require_stormpy() -> None:
+    if find_spec("stormpy") is None:
+        raise _missing("the storm engine needs stormpy, which is not installed")
+
+
+def _missing(message: str) -> Refusal:
+    hint = "install the extra `relc[storm]`, as in `pip install '.[storm]'`, or use `--engine native`"
+    return Refusal(error("missing-extra", message, None, hint))
+
+
+def _failed(message: str) -> Refusal:
+    return Refusal(error("storm-failed", message, None, _NATIVE))
+
+
+def _problem(kind: str, message: str, subject: Any) -> RelcError | Trapped:
+    match kind:
+        case "missing":
+            return _missing(f"the storm engine needs stormpy, which cannot be loaded: {message}")
+        case "too-large":
+            return limits.CHAIN_STATES.passed()
+        case "endless":
+            return Trapped(subject)
+        case "bad-property":
+            hint = 'write one such as `P=? [F "failed"]`; `relc compile` shows the labels and rewards'
+            return ModelError(error("bad-query", f"Storm cannot check `{subject}`: {message}", None, hint))
+    return _failed(f"Storm failed: {message}")
+
+
+def _tidied(message: str) -> str:
+    """Storm's first line, without the name of the C++ exception."""
+    first = " ".join(message.strip().partition("\n")[0].split())
+    return first.partition("Exception: ")[2][:300] or first[:300]
+
+
+def _decoded(value: float | list[str] | None) -> Number | None:
+    return Fraction(int(value[0], 16), int(value[1], 16)) if isinstance(value, list) else value
+
+
+class _Child:
+    def __init__(self) -> None:
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115 (closed in `_end`)
+        # -P keeps this folder off the child's path; it is given ours instead.
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("child.py"))],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.log,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        )
+        self.owner = os.getpid()
+        self.end = weakref.finalize(self, _end, self.process, self.log, self.owner)
+
+    def exchange(self, request: dict[str, Any]) -> dict[str, Any]:
+        assert self.process.stdin and self.process.stdout
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(json.dumps(request).encode() + b"\n")
+            self.process.stdin.flush()
+        line = self.process.stdout.readline()
+        if line.endswith(b"\n"):
+            reply: dict[str, Any] = json.loads(line)
+            return reply
+        status = self.process.wait()
+        cause = (
+            f"exit status {status}"
+            if status >= 0
+            else (signal.strsignal(-status) or f"signal {-status}").lower()
+        )
+        if status == -signal.SIGKILL:
+            raise _failed("Storm was killed, perhaps for lack of memory")
+        self.log.seek(max(0, self.log.seek(0, os.SEEK_END) - 300))
+        last_words = self.log.read().decode(errors="replace").strip().rpartition("\n")[2]
+        raise _failed(f"Storm stopped without an answer ({cause}){f': {last_words}' if last_words else ''}")
+
+
+def _end(process: subprocess.Popen[bytes], log: IO[bytes], owner: int) -> None:
+    if os.getpid() == owner:  # A fork must leave its parent's child alone.
+        process.kill()
+        process.wait()
+    for stream in filter(None, (process.stdin, process.stdout, log)):
+        with suppress(OSError):
+            stream.close()
+
+
+_idle = threading.local()
+"""Each thread has a child of its own, since Linux ends a child with the thread that started it."""
+
+
+def _exchange(request: dict[str, Any]) -> dict[str, Any]:
+    child: _Child | None = vars(_idle).pop("child", None)
+    if child is None or child.owner != os.getpid() or child.process.poll() is not None:
+        child = _Child()
+    try:
+        reply = child.exchange(request)
+    except BaseException:
+        child.end()
+        raise
+    if reply.get("states", 0) < _KEEP_BELOW_STATES and reply.get("problem") in (None, "bad-property"):
+        _idle.child = child
+    else:
+        child.end()
+    return reply

@@ -1,0 +1,54 @@
+"""From the graph to files."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from relc.diagnostics import ModelError, Reporter, error
+from relc.ir.graph import Graph
+from relc.ir.values import Values
+
+TARGETS = ("prism", "drn", "dot", "ir")
+
+
+class Compiled(NamedTuple):
+    text: str
+    properties: str | None = None
+
+
+def compile_graph(
+    graph: Graph, values: Values, target: str, *, timing: bool = False, keep: Sequence[str] = ()
+) -> Compiled:
+    """`timing` asks for the timing view, and `keep` names parameters to leave undefined."""
+    if target not in TARGETS:
+        reporter = Reporter()
+        reporter.unknown("target", target, None, TARGETS)
+        reporter.stop_on_errors()
+    if keep and target != "prism":
+        raise ModelError(
+            error("bad-option", f"only the prism target can keep a parameter undefined, not {target}")
+        )
+    if timing and target not in ("prism", "drn"):
+        raise ModelError(
+            error("bad-option", f"only the prism and drn targets have a timing view, not {target}")
+        )
+    if target == "dot":
+        from relc.targets.dot import write_dot
+
+        return Compiled(write_dot(graph, values))
+    if target == "ir":
+        from relc.targets.listing import write_listing
+
+        return Compiled(write_listing(graph, values))
+
+    from relc.targets.chain import View, build_chain
+    from relc.targets.extras import extras_of
+
+    chain = build_chain(graph, values, View(timing), keep)
+    if target == "drn":
+        from relc.targets.drn import write_drn
+
+        return Compiled(write_drn(graph, chain))
+    from relc.targets.prism import write_model, write_properties
+
+    extras = extras_of(chain)
+    return Compiled(write_model(graph, chain, extras), write_properties(graph, chain, extras))

@@ -1,0 +1,135 @@
+"""From the graph to a Markov chain in guarded commands, which the PRISM and DRN targets write out."""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import cast
+
+from relc import limits
+from relc.diagnostics import Reporter
+from relc.ir import graph, laws
+from relc.ir.expressions import Expr, Param, expressions_in
+from relc.ir.graph import Graph
+from relc.ir.values import Values
+from relc.syntax.grammar import building_many_objects
+from relc.targets.chain import passes
+from relc.targets.chain.builder import Builder, has_lasting_failures
+from relc.targets.chain.constants import Constants
+from relc.targets.chain.program import Chain, Location, Updates, View
+from relc.targets.chain.statements import compile_statements
+from relc.targets.chain.terms import LARGEST_INT, ONE, Term, number
+from relc.targets.chain.waits import Waits
+from relc.targets.contents import expressions_of
+
+__all__ = ["Chain", "View", "build_chain", "check_size", "has_lasting_failures"]
+
+
+def build_chain(model: Graph, values: Values, view: View, keep: Sequence[str] = ()) -> Chain:
+    kept = _kept_parameters(model, keep)
+    constants = Constants(values, kept, _whole_parameters(model, values, kept))
+    with building_many_objects():
+        for parameter in kept:
+            constants(parameter)
+        builder = Builder(model, constants, view)
+        chain = builder.chain
+        locations = compile_statements(builder, model)
+        passes.skip_forwards(locations)
+        chain.locations = passes.drop_unreachable(locations, chain.done)
+        _expand_waits(builder)
+        liveness = passes.Liveness(chain)
+        if chain.things:
+            liveness.reset_dead()
+        chain.states = liveness.estimate_states()
+        for pc, location in enumerate(chain.locations):
+            location.pc = pc
+        for variable in builder.origin_copies:
+            variable.most = number(len(chain.origins))
+        _drop_unused_variables(chain)
+        chain.constants, chain.folded = constants.needed_by(terms_in(chain))
+    return chain
+
+
+def check_size(chain: Chain) -> None:
+    """Refuse a chain that could be written down but not built."""
+    if chain.states > limits.CHAIN_STATES.most:
+        raise limits.CHAIN_STATES.passed(None, cast(float, Decimal(chain.states)))
+
+
+def terms_in(chain: Chain) -> Iterator[Term]:
+    yield from (variable.most for variable in chain.variables)
+    for location in chain.locations:
+        yield from filter(None, (location.time, location.backoff and location.backoff[0]))
+        yield from moving_terms(location)
+
+
+def moving_terms(location: Location) -> Iterator[Term]:
+    """Those that decide where a run goes."""
+    for guard, branches in location.commands:
+        yield from (bound for test in guard for bound in test.bounds if isinstance(bound, Term))
+        for chance, jump, _ in branches:
+            yield chance
+            yield from (value for value in jump.updates.values() if isinstance(value, Term))
+
+
+def _expand_waits(builder: Builder) -> None:
+    chain, waits = builder.chain, Waits(builder)
+    liveness = passes.Liveness(chain)
+    expanded: list[Location] = []
+    for location in chain.locations:
+        if not location.wait:
+            expanded.append(location)
+            continue
+        ageing = [thing for thing in liveness.things(liveness.live[location]) if thing.rate]
+        marks: Updates = {}
+        if ageing and chain.view.doubts and location.context.may_be_shifted:
+            chain.doubt = chain.doubt or builder.variable(
+                "broke", "in_parallel", ONE, "1 if a resource has broken in a branch"
+            )
+            marks = {chain.doubt: ONE}
+        expanded += waits.expand(location, ageing, marks)
+    chain.locations = expanded
+
+
+def _drop_unused_variables(chain: Chain) -> None:
+    used = {chain.outcome, chain.origin, *(thing.variable for thing in chain.things)}
+    for location in chain.locations:
+        for guard, branches in location.commands:
+            used.update(variable for test in guard for variable in test.variables)
+            for branch in branches:
+                used.update(branch.jump.updates)
+        used.update(location.backoff[1:] if location.backoff else ())
+    chain.variables = [variable for variable in chain.variables if variable in used]
+    for name, addresses in chain.callers_inside.items():
+        chain.callers_inside[name] = [(back, index) for back, index in addresses if back in used]
+
+
+def _kept_parameters(model: Graph, keep: Sequence[str]) -> dict[Param, str]:
+    """Like `--set`, a name also reaches the scenarios' own settings of it."""
+    if not keep:
+        return {}
+    parameters = [expr for expr in expressions_in(expressions_of(model)) if isinstance(expr, Param)]
+    scenarios = {scenario.name for scenario in model.scenarios}
+    by_name: dict[str, list[Param]] = {}
+    for parameter in parameters:
+        owner, _, own_name = parameter.name.partition(".")
+        for name in (parameter.name, own_name) if owner in scenarios and own_name else (parameter.name,):
+            by_name.setdefault(name, []).append(parameter)
+    reporter = Reporter()
+    for name in keep:
+        if name not in by_name:
+            hint = None if by_name else "no run depends on a numeric parameter"
+            reporter.unknown("numeric parameter in use", name, None, by_name, hint)
+    reporter.stop_on_errors()
+    return {parameter: name for name in sorted(keep, key=len) for parameter in by_name[name]}
+
+
+def _whole_parameters(model: Graph, values: Values, kept: dict[Param, str]) -> set[Expr]:
+    """Counts read best as `int`. A kept count of a loop stays `double`, since it may be set to a mean."""
+    counts: list[Expr] = []
+    retries: list[Expr] = []
+    for node in model.nodes:
+        if isinstance(node, graph.Retry):
+            retries.append(node.retries)
+        elif isinstance(node, graph.Loop) and isinstance(node.rounds, laws.Fixed | laws.Table):
+            counts += node.rounds.values if isinstance(node.rounds, laws.Table) else [node.rounds.value]
+    found = {expr for expr in expressions_in([*counts, *retries]) if expr not in kept}.union(retries)
+    return {expr for expr in found if values(expr).denominator == 1 and abs(values(expr)) <= LARGEST_INT}

@@ -1,0 +1,198 @@
+"""The graph's expressions as terms, and the named constants that they need."""
+
+import operator
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from relc.diagnostics import Refusal, Span, error, listed
+from relc.ir import laws
+from relc.ir.expressions import Apply, Chances, Expr, Param, operands_of, parts_first
+from relc.ir.values import Values
+from relc.targets.chain import terms
+from relc.targets.chain.terms import ONE, ZERO, Term, number
+
+_LONGEST_TEXT = 40
+_COMPARISONS = {
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
+}  # fmt: skip
+
+
+def ascii_name(name: str) -> str:
+    """Both tools read only ASCII names. `é` becomes `_u00e9`."""
+    dotless = re.sub(r"[.@#]", "_", name)
+    return re.sub(r"[^A-Za-z0-9_]", lambda found: f"_u{ord(found[0]):04x}", dotless)
+
+
+class Names:
+    """Hands out identifiers. Each has a prefix, since both tools reserve many plain words."""
+
+    def __init__(self) -> None:
+        self._uses: dict[str, int] = {}
+
+    def new(self, prefix: str, name: str) -> str:
+        found = wanted = f"{prefix}_{ascii_name(name)}"
+        while found in self._uses:
+            self._uses[wanted] += 1
+            found = f"{wanted}_{self._uses[wanted]}"
+        self._uses[found] = 1
+        return found
+
+
+def spellings(names: Iterable[str]) -> dict[str, str]:
+    """A distinct ASCII spelling for each name. One that is ASCII already keeps its own."""
+    given, taken = list(names), Names()
+    spelt = {name: taken.new("", name)[1:] for name in sorted(given, key=lambda name: not name.isascii())}
+    return {name: spelt[name] for name in given}
+
+
+class Constant(NamedTuple):
+    term: Term
+    """Its name, to be used in other terms."""
+    definition: Term | None
+    """None if it is left undefined."""
+    parameter: Param | None = None
+
+
+class Constants:
+    def __init__(self, values: Values, kept: dict[Param, str], whole: Collection[Expr]) -> None:
+        """`kept` gives the name under which each undefined parameter was asked for. `whole` are to be `int`."""
+        self.names = Names()
+        self.values = values
+        self._kept = kept
+        self._whole = whole
+        self._undefined: dict[str, Term] = {}
+        self._terms: dict[Expr, Term] = {}
+        self._chances: dict[Chances, list[Term]] = {}
+        self._by_text: dict[str, Term] = {}
+        self._declared: dict[Term, Constant] = {}
+
+    def __call__(self, expr: Expr) -> Term:
+        if expr not in self._terms:
+            for part in parts_first([expr], self._operands, self._terms):
+                self._terms[part] = self._term(part)
+        return self._terms[expr]
+
+    def chances(self, chances: Chances) -> list[Term]:
+        """One for each alternative, the rest last."""
+        if chances not in self._chances:
+            given = [self(expr) for expr in chances.given]
+            whole = self.named(terms.total(given), "sum")
+            if whole.value > 1 or (whole.value < 1 and not chances.has_rest):
+                given = [chance / whole for chance in given] + [ZERO] * chances.has_rest
+            elif chances.has_rest:
+                given.append(ONE - whole)
+            self._chances[chances] = given
+        return self._chances[chances]
+
+    def mean(self, law: laws.TimeLaw) -> Term:
+        match law:
+            case laws.Fixed(mean) | laws.Exponential(mean) | laws.Gamma(mean):
+                return self(mean)
+            case laws.Uniform(low, high):
+                return (self(low) + self(high)) / 2
+            case laws.Table(values, chances):
+                weights = self.chances(chances)
+                return terms.total(
+                    [weight * self(value) for weight, value in zip(weights, values, strict=True)]
+                )
+            case laws.Samples():
+                return number(sum(law.values, Fraction(0)) / len(law.values)) * self(law.unit)
+        from relc.targets.chain import transforms
+
+        if isinstance(law, laws.Lognormal):
+            exponent = self(law.sigma) * self(law.sigma) / 2
+            return self(law.median) * terms.exp(exponent, transforms.exp(exponent.value))
+        given = (self(law.mean), self(law.sd))
+        self.forbid_kept(given, "the mean of a `normal` time", None)
+        return number(transforms.normal_mean(given[0].value, given[1].value), given)
+
+    def named(self, term: Term, hint: str) -> Term:
+        """A long formula gets a name, so that texts do not grow with each use of it."""
+        if len(term.text) <= _LONGEST_TEXT or not term.parts:
+            return term
+        if term.text not in self._by_text:
+            self._by_text[term.text] = self._declare(self.names.new("c", hint), term, term.is_int)
+        return self._by_text[term.text]
+
+    def forbid_kept(self, needed: Iterable[Term], what: str, span: Span | None) -> None:
+        reached = set(parts_first([term for term in needed if term.is_kept], lambda term: term.parts))
+        if names := [name for name, term in self._undefined.items() if term in reached]:
+            message = f"{listed(names)} cannot be left undefined: PRISM has no formula for {what}"
+            raise Refusal(error("unsupported", message, span, "compile once for each value, with `--set`"))
+
+    def needed_by(self, used: Iterable[Term]) -> tuple[list[Constant], set[Term]]:
+        """The constants to declare, in order, and the terms that were folded into numbers."""
+        shown = list(parts_first([*self._undefined.values(), *used], lambda term: term.parts))
+        sources = [source for term in shown for source in term.folded]
+        hidden = set(parts_first(sources, lambda term: term.parts + term.folded))
+        roots = [term for term, found in self._declared.items() if found.parameter and term in hidden]
+        needed = set(parts_first(roots, lambda term: term.parts)).union(shown)
+        declared = [constant for term, constant in self._declared.items() if term in needed]
+        return declared, hidden
+
+    def _operands(self, expr: Expr) -> tuple[Expr, ...]:
+        return () if expr in self._kept or expr in self.values.overrides else operands_of(expr)
+
+    def _declare(self, name: str, definition: Term, is_int: bool, parameter: Param | None = None) -> Term:
+        term = replace(definition, text=name, level=terms.ATOM, is_int=is_int, parts=(definition,), folded=())
+        term.is_live |= parameter is not None
+        self._declared[term] = Constant(term, definition, parameter)
+        return term
+
+    def _term(self, expr: Expr) -> Term:
+        value = self.values(expr)
+        if not isinstance(expr, Param):
+            operands = [self._terms[operand] for operand in self._operands(expr)]
+            return (
+                self.named(_apply(expr, operands, value), "value")
+                if isinstance(expr, Apply) and operands
+                else number(value)
+            )
+        if name := self._kept.get(expr):
+            if name not in self._undefined:
+                term = Term(
+                    self.names.new("p", name),
+                    value,
+                    value,
+                    float(value),
+                    terms.ATOM,
+                    expr in self._whole,
+                    True,
+                    True,
+                )
+                self._undefined[name], self._declared[term] = term, Constant(term, None, expr)
+            return self._undefined[name]
+        definition = self._terms[expr.definition] if self._operands(expr) else number(value)
+        return self._declare(
+            self.names.new("p", expr.name), definition, definition.is_int and expr in self._whole, expr
+        )
+
+
+def _apply(expr: Apply, operands: list[Term], value: Fraction) -> Term:
+    first, last = operands[0], operands[-1]
+    match expr.operator:
+        case "+":
+            return terms.total(operands)
+        case "-":
+            return first - last
+        case "*":
+            return first * last
+        case "/":
+            return first / last
+        case "neg":
+            return terms.formula(
+                operator.neg, f"-{first.within(terms.ATOM)}", (first,), terms.SUM, first.is_int
+            )
+        case "^" | "sqrt":
+            return terms.power(first, last if expr.operator == "^" else number(Fraction(1, 2)), value)
+        case "exp" | "log":
+            return (terms.exp if expr.operator == "exp" else terms.log)(first, value)
+        case "min" | "max":
+            return terms.extreme(min if expr.operator == "min" else max, operands)
+        case "floor" | "ceil":
+            return (terms.floor if expr.operator == "floor" else terms.ceil)(first)
+    text = f"({first.text} {expr.operator.replace('==', '=')} {last.text} ? 1 : 0)"
+    return terms.formula(_COMPARISONS[expr.operator], text, (first, last), is_int=True)

@@ -1,0 +1,160 @@
+"""Passes over the locations, which keep the text short and the state space small."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+
+from relc.targets.chain.program import Branch, Chain, Command, Jump, Location, Thing, Variable, surely
+from relc.targets.chain.terms import ZERO, Term
+
+
+def rewrite_jumps(location: Location, rewritten: Callable[[Jump], Jump]) -> None:
+    def branches(given: Iterable[Branch]) -> tuple[Branch, ...]:
+        return tuple([Branch(chance, rewritten(jump), share) for chance, jump, share in given])
+
+    location.commands = [Command(command.guard, branches(command.branches)) for command in location.commands]
+    if wait := location.wait:
+        strikes = tuple([(rate, rewritten(jump)) for rate, jump in wait.strikes])
+        location.wait = wait._replace(strikes=strikes, endings=branches(wait.endings))
+
+
+def skip_forwards(locations: list[Location]) -> None:
+    """Make every jump go straight to where something happens."""
+    settled: set[Location] = set()
+    for first in locations:
+        path: dict[Location, Jump] = {}
+        location = first
+        while location.forward and location not in settled and location not in path:
+            path[location] = location.forward
+            location = location.forward.target
+        if location in path:  # A cycle of empty states; no run gets there.
+            location.commands, location.forward = [surely(path.pop(location))], None
+        for location, jump in reversed(path.items()):
+            jump = _straight(jump)
+            # Calls pile up return addresses; a location now and then keeps each command short.
+            location.commands, location.forward = (
+                ([surely(jump)], None) if len(jump.updates) > 8 else ([], jump)
+            )
+            settled.add(location)
+    for location in locations:
+        rewrite_jumps(location, _straight)
+
+
+def _straight(jump: Jump) -> Jump:
+    return jump.target.forward.setting(jump.updates) if jump.target.forward else jump
+
+
+def drop_unreachable(locations: list[Location], done: Location) -> list[Location]:
+    start = locations[0]
+    if len(start.commands[0].branches) == 1 and not (first := start.commands[0].branches[0].jump).updates:
+        start = first.target
+    reached, pending = {start}, [start]
+    while pending:
+        for jump in pending.pop().jumps():
+            if jump.target not in reached:
+                reached.add(jump.target)
+                pending.append(jump.target)
+    middle = [location for location in locations if location in reached and location is not start]
+    return [done] if start is done else [start, *middle, done]
+
+
+class Liveness:
+    """Sets of the chain's things, as bits, for each location."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._bits = {thing.variable: 1 << index for index, thing in enumerate(chain.things)}
+        self.live = dict.fromkeys(chain.locations, 0)
+        """Those that a run may still look at."""
+        if not chain.things:
+            return
+        sources: dict[Location, list[tuple[Location, int, int]]] = {
+            location: [] for location in chain.locations
+        }
+        for location in chain.locations:
+            read = [
+                variable
+                for command in location.commands
+                for test in command.guard
+                for variable in test.variables
+            ]
+            for jump in location.jumps():
+                sources[jump.target].append((location, -1, 0))
+                read += [update.source for update in jump.updates.values() if not isinstance(update, Term)]
+            self.live[location] = self._set_of([*read, location.watches])
+        _spread(self.live, sources, reversed(chain.locations))
+
+    def things(self, bits: int) -> Iterator[Thing]:
+        while bits:
+            yield self._chain.things[(bits & -bits).bit_length() - 1]
+            bits &= bits - 1
+
+    def _set_of(self, variables: Iterable[Variable | None]) -> int:
+        return sum({self._bits.get(variable, 0) for variable in variables if variable})
+
+    def reset_dead(self) -> None:
+        """States that differ only in what no longer matters become one."""
+        touched = self._reaching(lambda thing, value: value != 0)
+        for location in self._chain.locations:
+
+            def cleaned(jump: Jump, held: int = touched[location]) -> Jump:
+                if jump.target is self._chain.done:
+                    return jump
+                dead = ~self.live[jump.target]
+                updates = {
+                    name: value for name, value in jump.updates.items() if not self._bits.get(name, 0) & dead
+                }
+                return Jump(
+                    jump.target, updates | {thing.variable: ZERO for thing in self.things(held & dead)}
+                )
+
+            rewrite_jumps(location, cleaned)
+
+    def estimate_states(self) -> int:
+        broken = self._reaching(lambda thing, value: value not in (0, thing.working))
+        return sum(place.context.copies << broken[place].bit_count() for place in self._chain.locations)
+
+    def _reaching(self, counts: Callable[[Thing, int], bool]) -> dict[Location, int]:
+        """For each location, the live things that may have a value that `counts`."""
+        found = dict.fromkeys(self._chain.locations, 0)
+        things = {thing.variable: thing for thing in self._chain.things}
+        edges: dict[Location, list[tuple[Location, int, int]]] = {location: [] for location in found}
+
+        def counting(variable: Variable, value: object) -> bool:
+            return not isinstance(value, Term) or counts(things[variable], int(value.value))
+
+        for location in found if things else ():
+            for guard, branches in location.commands:
+                known = [(test.variables[0], test.bounds[0]) for test in guard if test.operator == "="]
+                ruled_out = self._set_of(
+                    name for name, value in known if name in things and not counting(name, value)
+                )
+                for _, (target, updates), _ in branches:
+                    gained = self._set_of(
+                        name for name, value in updates.items() if name in things and counting(name, value)
+                    )
+                    live = self.live[target]
+                    edges[location].append(
+                        (target, live & ~ruled_out & ~self._set_of(updates), live & gained)
+                    )
+        _spread(found, edges, self._chain.locations)
+        return found
+
+
+def _spread(
+    sets: dict[Location, int],
+    edges: dict[Location, list[tuple[Location, int, int]]],
+    order: Iterable[Location],
+) -> None:
+    """Grow the sets until each edge's end has those of its start that the edge passes on, and those it adds."""
+    pending = deque(order)
+    waiting = set(pending)
+    while pending:
+        location = pending.popleft()
+        waiting.remove(location)
+        for other, passed, added in edges[location]:
+            grown = sets[other] | sets[location] & passed | added
+            if grown != sets[other]:
+                sets[other] = grown
+                if other not in waiting:
+                    waiting.add(other)
+                    pending.append(other)

@@ -1,0 +1,151 @@
+"""Loops and retries, with a counter each."""
+
+import math
+from fractions import Fraction
+
+from relc import limits
+from relc.ir import graph, laws
+from relc.ir.graph import LEAVE, OK
+from relc.ir.values import calculate
+from relc.targets.chain import terms
+from relc.targets.chain.builder import Builder, Task, above, draw, equals
+from relc.targets.chain.program import Branch, Copy, Jump, Location, Test, Variable, Wait, surely
+from relc.targets.chain.terms import ONE, Term, number
+
+
+def loop(builder: Builder, task: Task, node: graph.Loop) -> None:
+    constants, body = builder.constants, Location()
+    if isinstance(node.rounds, laws.Geometric):
+        mean = constants(node.rounds.mean)
+        choice = draw([Branch(mean / (ONE + mean), Jump(body)), Branch(ONE / (ONE + mean), task.ok)])
+        builder.begin(task, "loop: another round?", choice)
+        builder.compile(
+            node.body, body, Jump(task.entry), task.failed, task.context.times(mean.may_be_positive)
+        )
+        return
+    counts = _counts(builder, task, node.rounds)
+    if all(count.vanishes for _, count in counts):
+        builder.forward(task, task.ok)
+        return
+    most = terms.extreme(max, [count for _, count in counts])
+    left, head = builder.counter("left", task, most, "rounds still to begin"), Location()
+    if len(counts) == 1:
+        builder.forward(task, Jump(head, {left: counts[0][1]}))
+    else:
+        builder.begin(
+            task,
+            "loop: draw the count",
+            draw(Branch(chance, Jump(head, {left: count})) for chance, count in counts),
+        )
+    context = task.context.times(int(most.value))
+    again = surely(Jump(body, {left: Copy(left, -1)}), above(left))
+    builder.place(
+        head,
+        "loop",
+        node.span,
+        task.context.times(int(most.value) + 1),
+        again,
+        surely(task.ok, equals(left, 0)),
+    )
+    builder.compile(node.body, body, Jump(head), builder.leaving(task.failed, context, left), context)
+
+
+def _counts(
+    builder: Builder, task: Task, law: laws.Fixed | laws.Table | laws.Poisson
+) -> list[tuple[Term, Term]]:
+    """Chances and whole numbers."""
+    constants = builder.constants
+    if isinstance(law, laws.Poisson):
+        from relc.targets.chain.transforms import poisson
+
+        mean, span = constants(law.mean), task.node.span.first(len("loop"))
+        constants.forbid_kept([mean], "a `poisson` count", span)
+        limits.CHAIN_POISSON_MEAN.check(float(mean.value), span)
+        chances, cut = poisson(mean.value)
+        builder.chain.cut = max(builder.chain.cut, cut)
+        return [(number(chance, [mean]), number(count)) for count, chance in chances.items()]
+    means = law.values if isinstance(law, laws.Table) else (law.value,)
+    weights = constants.chances(law.chances) if isinstance(law, laws.Table) else [ONE]
+    found = []
+    for weight, mean in zip(weights, map(constants, means), strict=True):
+        if mean.is_int or mean.value > terms.LARGEST_INT:
+            found.append((weight, mean if mean.is_int else number(math.ceil(mean.value))))
+        else:
+            fraction = mean - terms.floor(mean)
+            found += [(weight * (ONE - fraction), terms.floor(mean)), (weight * fraction, terms.ceil(mean))]
+    return found
+
+
+def retry(builder: Builder, task: Task, node: graph.Retry) -> None:
+    most = builder.constants(node.retries)
+    if not most.is_int and most.value <= terms.LARGEST_INT:
+        most = terms.floor(most + number(Fraction(1, 2)))
+    if most.vanishes or not node.attempt.routes:
+        builder.compile(node.attempt.body, task.entry, task.ok, task.failed, task.context)
+        return
+    backoff = builder.constants(node.backoff)
+    is_delayed = builder.can_last(node.delay)
+    # How resources age depends on the length of the wait, so each wait then needs numbers of its own.
+    is_unrolled = is_delayed and backoff is not ONE and builder.has_ageing
+    if is_delayed and (backoff.is_kept or backoff.value != 1):
+        limits.BACKOFF_RETRIES.check(float(most.value), node.span.first(len("retry")))
+    if is_unrolled:
+        builder.constants.forbid_kept(
+            [most], "ageing over a number of waits with `backoff`", node.span.first(len("retry"))
+        )
+        most = terms.baked(most)
+    tries = builder.counter("tries", task, most, "retries so far")
+    context = task.context.times(int(most.value) + 1)
+    leave_ok, leave_failed = (builder.leaving(jump, context, tries) for jump in (task.ok, task.failed))
+    pause = Location() if is_delayed else task.entry
+    again = Jump(pause, {**builder.cleared, tries: Copy(tries, 1)})
+    may_retry, spent = Test((tries,), "<", (most,)), Test((tries,), ">=", (most,))
+
+    def branches(route: graph.Route, leave: Jump) -> list[Branch]:
+        jumps = [leave if target == LEAVE else again for target in route.targets]
+        return list(map(Branch, builder.constants.chances(route.chances), jumps))
+
+    alarm = next((route for route in node.attempt.routes if OK in route.outcomes), None)
+    handlers, handled = [], list[int]()
+    for route in node.attempt.routes:
+        if failures := [outcome for outcome in route.outcomes if outcome != OK]:
+            handlers.append(draw(branches(route, leave_failed), may_retry, builder.outcome_is(*failures)))
+            handled += failures
+    ok = Jump(Location()) if alarm else leave_ok
+    failed = Jump(Location()) if handlers else leave_failed
+    builder.compile(node.attempt.body, task.entry, ok, failed, context)
+    if alarm:
+        doubt = draw(branches(alarm, leave_ok), may_retry)
+        builder.place(ok.target, "retry: a false alarm?", node.span, context, doubt, surely(leave_ok, spent))
+    if handlers:
+        if len(handled) < len(builder.codes) - 1:
+            handlers.append(surely(leave_failed, may_retry, builder.outcome_is_not(*handled)))
+        builder.place(
+            failed.target,
+            "retry: the attempt has failed",
+            node.span,
+            context,
+            *handlers,
+            surely(leave_failed, spent),
+        )
+    if node.delay and is_delayed:
+        wait = Wait(node.delay, ONE, (), (Branch(ONE, Jump(task.entry)),), "delay")
+        if is_unrolled:
+            _unrolled_waits(builder, task._replace(entry=pause), wait, backoff, tries)
+        else:
+            pause.wait, pause.backoff = wait, None if backoff is ONE else (backoff, tries)
+            builder.place(pause, "retry: the delay", node.span, context)
+
+
+def _unrolled_waits(builder: Builder, task: Task, wait: Wait, backoff: Term, tries: Variable) -> None:
+    waits = []
+    for count in range(int(tries.most.value)):
+        factor = calculate("^", [backoff.value, Fraction(count)], task.node.span)
+        stretch = terms.power(backoff, number(count), factor) if count else ONE
+        # A wait shorter than any double is as good as none.
+        waits.append(Location(wait=wait._replace(speed=ONE / stretch) if stretch.written else None))
+    choices = [surely(Jump(location), equals(tries, count)) for count, location in enumerate(waits, 1)]
+    builder.begin(task, "retry: which delay?", *choices)
+    for count, location in enumerate(waits, 1):
+        commands = [] if location.wait else [draw(wait.endings)]
+        builder.place(location, f"retry: delay {count}", task.node.span, task.context, *commands)

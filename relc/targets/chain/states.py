@@ -1,0 +1,116 @@
+"""The chain's reachable states, one by one. The DRN target and the usage rewards need them without Storm."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+from relc.limits import Limit
+from relc.targets.chain.program import Chain, Copy, Location, Test, Variable
+from relc.targets.chain.terms import Term
+
+State = tuple[int, ...]
+"""The program counter, then the chain's variables."""
+
+_ORDERS: dict[str, Callable[[float, float], bool]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+class Move(NamedTuple):
+    target: int
+    chance: float
+    share: float | None
+
+
+class _Branch(NamedTuple):
+    chance: float
+    share: float | None
+    constants: list[tuple[int, int]]
+    copies: list[tuple[int, int, int]]
+
+
+class StateSpace:
+    def __init__(self, chain: Chain, limit: Limit) -> None:
+        self.chain = chain
+        self._slots = {variable: slot for slot, variable in enumerate(chain.variables, 1)}
+        self._commands: dict[int, list[tuple[list[Callable[[State], bool]], list[_Branch]]]] = {}
+        self.states: list[State] = [(0,) * (len(chain.variables) + 1)]
+        self.moves: list[list[Move]] = []
+        numbers = {self.states[0]: 0}
+        for state in self.states:
+            moves = []
+            for chance, share, constants, copies in self._enabled(state):
+                changed = list(state)
+                for slot, value in constants:
+                    changed[slot] = value
+                for slot, source, offset in copies:
+                    changed[slot] = state[source] + offset
+                target = numbers.setdefault(key := tuple(changed), len(self.states))
+                if target == len(self.states):
+                    self.states.append(key)
+                moves.append(Move(target, chance, share))
+            self.moves.append(moves)
+            limit.check(len(self.states))
+
+    def location(self, state: State) -> Location:
+        return self.chain.locations[state[0]]
+
+    def value(self, state: State, variable: Variable) -> int:
+        return state[self._slots[variable]]
+
+    def seconds(self, state: State) -> float:
+        location = self.location(state)
+        if not location.time:
+            return 0.0
+        if not location.backoff:
+            return float(location.time.value)
+        factor, count = location.backoff
+        return float(location.time.value * factor.value ** (self.value(state, count) - 1))
+
+    def inside(self, region: str) -> list[bool]:
+        """For each state, whether the resource is in use."""
+        addresses = {(self._slots[back], index) for back, index in self.chain.callers_inside.get(region, ())}
+        slots = {slot for slot, _ in addresses}
+        within = [region in location.context.inside for location in self.chain.locations]
+        done = self.chain.done.pc
+        return [
+            within[state[0]] or (state[0] != done and any((slot, state[slot]) in addresses for slot in slots))
+            for state in self.states
+        ]
+
+    def _enabled(self, state: State) -> list[_Branch]:
+        if state[0] not in self._commands:
+            self._commands[state[0]] = self._prepare(self.location(state))
+        return next(
+            branches for tests, branches in self._commands[state[0]] if all(test(state) for test in tests)
+        )
+
+    def _prepare(self, location: Location) -> list[tuple[list[Callable[[State], bool]], list[_Branch]]]:
+        prepared = []
+        for guard, branches in location.commands:
+            moves = []
+            for chance, (target, updates), share in branches:
+                slots = [(self._slots[variable], value) for variable, value in updates.items()]
+                constants = [(slot, int(value.value)) for slot, value in slots if isinstance(value, Term)]
+                copies = [
+                    (slot, self._slots[value.source], value.offset)
+                    for slot, value in slots
+                    if isinstance(value, Copy)
+                ]
+                if chance.written:
+                    moves.append(_Branch(float(chance.value), share, [(0, target.pc), *constants], copies))
+            prepared.append(([*map(self._predicate, guard)], moves))
+        return prepared
+
+    def _predicate(self, test: Test) -> Callable[[State], bool]:
+        slots, bound = [self._slots[variable] for variable in test.variables], test.bounds[0]
+        if isinstance(bound, Variable):
+            return lambda state: _ORDERS[test.operator](state[slots[0]], state[self._slots[bound]])
+        if test.operator in _ORDERS:
+            limit = float(bound.value)
+            return lambda state: _ORDERS[test.operator](sum([state[slot] for slot in slots]), limit)
+        listed = {int(term.value) for term in test.bounds if isinstance(term, Term)}
+        return lambda state: (state[slots[0]] in listed) == (test.operator == "=")

@@ -1,0 +1,271 @@
+"""Numbers as PRISM expressions.
+
+A term stays a formula over the parameters wherever both tools can evaluate it well. It is folded into a
+number where PRISM's doubles would lose digits (`1 - 0.999999999999`) or Storm's exact mode would fail
+(`exp`, `log`), unless it depends on a parameter that is kept undefined.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+LARGEST_INT = 2**31 - 1
+ATOM, PRODUCT, SUM = range(3)
+"""How loosely a text binds."""
+
+_SMALLEST = Fraction(1, 10**300)
+"""Storm cannot read a denormal double, so anything smaller is written as 0."""
+_MOST_DIGITS = 30
+_DRIFT = 1e-11
+"""The share of a value that evaluating its formula in doubles may lose."""
+_EULER = "2.718281828459045"
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Term:
+    text: str
+    value: Fraction
+    written: Fraction
+    """What the text gives in rational arithmetic. It differs from `value` once digits are rounded off."""
+    double: float
+    """What the text gives in doubles."""
+    level: int = ATOM
+    is_int: bool = False
+    """Whether PRISM types it as an integer."""
+    is_live: bool = False
+    """Whether the text names a parameter."""
+    is_kept: bool = False
+    """Whether it names one that the file leaves undefined."""
+    parts: tuple[Term, ...] = ()
+    folded: tuple[Term, ...] = ()
+    """What went into this number, and no longer shows in its text."""
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether this is 0 however the file's constants are set."""
+        return not self.is_live and not self.written
+
+    @property
+    def may_be_positive(self) -> bool:
+        return self.is_kept or self.value > 0
+
+    def within(self, level: int) -> str:
+        return self.text if self.level <= level else f"({self.text})"
+
+    def __add__(self, other: Term | int) -> Term:
+        other = _term(other)
+        if self is ZERO or other is ZERO:
+            return other if self is ZERO else self
+        return _arithmetic(operator.add, f"{self.text} + {other.within(PRODUCT)}", SUM, self, other)
+
+    def __sub__(self, other: Term | int) -> Term:
+        other = _term(other)
+        if other is ZERO:
+            return self
+        return _arithmetic(operator.sub, f"{self.text} - {other.within(PRODUCT)}", SUM, self, other)
+
+    def __mul__(self, other: Term | int) -> Term:
+        other = _term(other)
+        if self is ZERO or other is ZERO:
+            return ZERO
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        return _arithmetic(operator.mul, f"{self.within(PRODUCT)}*{other.within(ATOM)}", PRODUCT, self, other)
+
+    def __truediv__(self, other: Term | int) -> Term:
+        other = _term(other)
+        if self is ZERO or other is ONE:
+            return self
+        text = f"{self.within(PRODUCT)}/{other.within(ATOM)}"
+        return _arithmetic(operator.truediv, text, PRODUCT, self, other)
+
+
+def number(value: Fraction | int, folded: Sequence[Term] = ()) -> Term:
+    """The value in full if that is short, and to 17 digits otherwise."""
+    plain = _number(*value.as_integer_ratio())
+    sources = tuple(term for term in folded if term.is_live or term.folded)
+    if not sources:
+        return plain
+    return Term(
+        plain.text, plain.value, plain.written, plain.double, plain.level, plain.is_int, folded=sources
+    )
+
+
+@lru_cache(maxsize=4096)
+def _number(top: int, bottom: int) -> Term:
+    value = written = Fraction(top, bottom)
+    if bottom == 1 and top in _UNITS:
+        return _UNITS[top]
+    level = SUM if top < 0 else ATOM
+    if bottom == 1 and abs(top) <= LARGEST_INT:
+        return Term(str(top), value, value, float(top), level, is_int=True)
+    if abs(value) < _SMALLEST:
+        return Term("0", value, Fraction(0), 0.0, is_int=True)
+    decimal = Context(prec=_MOST_DIGITS).divide(top, bottom)
+    if Fraction(decimal) == value:
+        text = _decimal_text(decimal)
+    elif max(abs(top), bottom) < 10**_MOST_DIGITS:
+        text = "/".join(f"{side}.0" if abs(side) > LARGEST_INT else str(side) for side in (top, bottom))
+        level = max(level, PRODUCT)
+    else:
+        decimal = Context(prec=17).divide(top, bottom)
+        text, written = _decimal_text(decimal), Fraction(decimal)
+    return Term(text, value, written, _double(written), level)
+
+
+def _decimal_text(decimal: Decimal) -> str:
+    decimal = decimal.normalize(Context(prec=_MOST_DIGITS))
+    if -5 < decimal.adjusted() < 9:
+        text = f"{decimal:f}"
+        return text if "." in text else f"{text}.0"
+    mantissa, exponent = f"{decimal:e}".split("e")
+    return f"{mantissa if '.' in mantissa else f'{mantissa}.0'}e{int(exponent)}"
+
+
+_UNITS = {unit: Term(str(unit), Fraction(unit), Fraction(unit), float(unit), is_int=True) for unit in (0, 1)}
+ZERO, ONE = _UNITS.values()
+
+
+def _term(operand: Term | int) -> Term:
+    return operand if isinstance(operand, Term) else number(operand)
+
+
+def _double(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+def _arithmetic(function: Callable[[Any, Any], Any], text: str, level: int, left: Term, right: Term) -> Term:
+    is_int = left.is_int and right.is_int and function is not operator.truediv
+    return formula(function, text, (left, right), level, is_int)
+
+
+def formula(
+    function: Callable[..., Any],
+    text: str,
+    parts: tuple[Term, ...],
+    level: int = ATOM,
+    is_int: bool = False,
+    value: Fraction | None = None,
+) -> Term:
+    """A rational `function` of the parts: `text`, or the number if that is as good or more accurate."""
+    if value is None:
+        value = Fraction(function(*[part.value for part in parts]))
+    if any(part.is_kept for part in parts):
+        return opaque(text, value, parts, level, is_int)
+    is_live = any(part.is_live for part in parts)
+    is_exact = all(part.written == part.value for part in parts)
+    if not is_live:
+        plain = number(value, parts)
+        if plain.written == value or not is_exact:
+            return plain
+    try:
+        double, wanted = float(function(*[part.double for part in parts])), _double(value)
+        written = value if is_exact else Fraction(function(*[part.written for part in parts]))
+    except (ArithmeticError, ValueError):
+        return number(value, parts)
+    is_sound = abs(double - wanted) <= _DRIFT * abs(wanted) and not 0 < abs(value) < _SMALLEST
+    if not is_sound or (is_int and abs(value) > LARGEST_INT):
+        return number(value, parts)
+    return Term(text, value, written, double, level, is_int, is_live, parts=parts)
+
+
+def opaque(
+    text: str, value: Fraction, parts: tuple[Term, ...], level: int = ATOM, is_int: bool = False
+) -> Term:
+    """A function that has no rational value: `text` if a kept parameter needs it, else the number."""
+    if any(part.is_kept for part in parts):
+        return Term(text, value, value, _double(value), level, is_int, True, True, parts)
+    return number(value, parts)
+
+
+def baked(term: Term) -> Term:
+    """The number, for something that the shape of the chain depends on."""
+    return number(term.value, [term])
+
+
+def total(terms: Sequence[Term]) -> Term:
+    """In halves, since Storm's stack does not hold a long chain of `+`."""
+    if len(terms) > 8:
+        return total(terms[: len(terms) // 2]) + total(terms[len(terms) // 2 :])
+    return sum(terms, ZERO)
+
+
+def summing_to_one(chances: Sequence[Term]) -> list[Term]:
+    """Rounded digits are made up for in the largest chance, where they matter least."""
+    found = list(chances)
+    is_rounded = any(chance.written != chance.value for chance in found)
+    if is_rounded and not any(chance.is_kept for chance in found):
+        missing = 1 - sum(chance.written for chance in found)
+        index = max(range(len(found)), key=lambda index: found[index].value)
+        if missing:
+            largest, others = found[index], [*found[:index], *found[index + 1 :]]
+            written = largest.written + missing
+            text = f"1 - {_sum_text([other for other in others if not other.vanishes])}"
+            is_live = any(other.is_live for other in others)
+            parts = tuple(others)
+            found[index] = Term(
+                text, largest.value, written, float(written), SUM, False, is_live, False, parts, (largest,)
+            )
+    return found
+
+
+def _sum_text(terms: Sequence[Term]) -> str:
+    if len(terms) <= 1:
+        return terms[0].within(PRODUCT) if terms else "0"
+    if len(terms) <= 8:
+        return f"({' + '.join(term.text for term in terms)})"
+    return f"({_sum_text(terms[: len(terms) // 2])} + {_sum_text(terms[len(terms) // 2 :])})"
+
+
+def floor(term: Term) -> Term:
+    return term if term.is_int else _rounded(math.floor, term)
+
+
+def ceil(term: Term) -> Term:
+    return term if term.is_int else _rounded(math.ceil, term)
+
+
+def _rounded(function: Callable[[Any], int], term: Term) -> Term:
+    return formula(function, f"{function.__name__}({term.text})", (term,), is_int=True)
+
+
+def extreme(function: Callable[..., Any], terms: Sequence[Term]) -> Term:
+    """`min` or `max`."""
+    found = terms[0]
+    if len(terms) > 1:
+        halves = (extreme(function, terms[: len(terms) // 2]), extreme(function, terms[len(terms) // 2 :]))
+        text = f"{function.__name__}({halves[0].text}, {halves[1].text})"
+        found = formula(function, text, halves, is_int=all(half.is_int for half in halves))
+    return found
+
+
+def as_double(term: Term) -> str:
+    """PRISM takes `pow` of two integers in integers, where it overflows and has no negative exponents."""
+    if not term.is_int:
+        return term.text
+    return f"1.0*{term.within(ATOM)}" if term.is_live else f"{term.text}.0"
+
+
+def power(base: Term, exponent: Term, value: Fraction) -> Term:
+    text = f"pow({as_double(base)}, {exponent.text})"
+    if exponent.written.denominator == 1 and abs(exponent.value) <= 100:
+        return formula(operator.pow, text, (base, exponent), value=value)
+    return opaque(text, value, (base, exponent))
+
+
+def exp(term: Term, value: Fraction) -> Term:
+    return opaque(f"pow({_EULER}, {term.text})", value, (term,))
+
+
+def log(term: Term, value: Fraction) -> Term:
+    return opaque(f"log({term.text}, {_EULER})", value, (term,))

@@ -1,0 +1,65 @@
+"""The share of each state's time that lies in a usage period: the chance that a use is under way or to come."""
+
+from collections.abc import Iterable
+
+from relc.targets.chain.states import StateSpace
+
+
+class UsageWeights:
+    def __init__(self, space: StateSpace) -> None:
+        self._space = space
+        self._sources: list[list[int]] = [[] for _ in space.states]
+        for source, moves in enumerate(space.moves):
+            for move in moves:
+                self._sources[move.target].append(source)
+
+    def of(self, resource: str) -> list[float]:
+        space = self._space
+        inside = space.inside(resource)
+        later = self._chances(inside)
+        # Where resources age, a long draw of the time and the state that follows go together.
+        return [
+            chance
+            if within or moves[0].share is None
+            else sum((move.share or 0) * later[move.target] for move in moves)
+            for chance, within, moves in zip(later, inside, space.moves, strict=True)
+        ]
+
+    def _chances(self, inside: list[bool]) -> list[float]:
+        states = range(len(inside))
+        possible = self._leading_to((state for state in states if inside[state]), inside)
+        avoidable = self._leading_to((state for state in states if state not in possible), inside)
+        chances = [0.0 if state in avoidable else 1.0 for state in states]
+        open_states = {state: row for row, state in enumerate(sorted(possible & avoidable))}
+        if not open_states:
+            return chances
+
+        import numpy as np
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        entries, known = [], np.zeros(len(open_states))
+        for state, row in open_states.items():
+            for target, chance, _ in self._space.moves[state]:
+                if target != state:  # The diagonal is the chance to leave, and never 1 minus that to stay.
+                    entries.append((chance, row, row))
+                    known[row] += chance * chances[target]
+                    if target in open_states:
+                        entries.append((-chance, row, open_states[target]))
+        data, rows, columns = zip(*entries, strict=True)
+        matrix = csc_array((data, (rows, columns)), shape=(len(open_states),) * 2)
+        # Pivots on the diagonal keep every term's sign, and so the digits of tiny chances.
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        for state, chance in zip(open_states, factors.solve(known).tolist(), strict=True):
+            chances[state] = min(max(chance, 0.0), 1.0)
+        return chances
+
+    def _leading_to(self, goals: Iterable[int], barred: list[bool]) -> set[int]:
+        pending = list(goals)
+        found = set(pending)
+        while pending:
+            for source in self._sources[pending.pop()]:
+                if source not in found and not barred[source]:
+                    found.add(source)
+                    pending.append(source)
+        return found

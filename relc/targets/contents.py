@@ -1,0 +1,118 @@
+"""What every target needs of a graph: its services, its expressions, and these as a model writes them."""
+
+from collections.abc import Iterator
+
+from relc.display import show
+from relc.ir import graph, laws
+from relc.ir.expressions import Apply, Chances, Dimension, Expr, Param, parts_first
+from relc.ir.graph import Graph, Node
+from relc.ir.values import Values
+
+_FUNCTIONS = ("min", "max", "exp", "log", "sqrt", "floor", "ceil")
+_DEEPEST = 4
+
+
+def services_in_order(model: Graph) -> list[graph.Service]:
+    """Each after all its callers, and otherwise in the order of the calls, which is how one reads them."""
+    backwards = parts_first(reversed(model.scenarios), lambda node: reversed(graph.children(node)))
+    return [node for node in backwards if isinstance(node, graph.Service)][::-1]
+
+
+def expressions_of(model: Graph) -> Iterator[Expr]:
+    """Those that a run depends on."""
+    yield from model.weights.given
+    for node in model.nodes:
+        yield from _own_expressions(node)
+
+
+def _own_expressions(node: Node) -> Iterator[Expr]:
+    match node:
+        case graph.Step():
+            yield from (*laws.parameters_of(node.time), node.speed) if node.time else ()
+            yield from (hazard.value for hazard in (*node.rates, *node.faults))
+        case graph.Choice():
+            yield from node.chances.given
+        case graph.Loop():
+            yield from laws.parameters_of(node.rounds)
+        case graph.Flow():
+            yield from (expr for part in node.parts for route in part.routes for expr in route.chances.given)
+        case graph.Retry():
+            yield from (node.retries, node.backoff, *(laws.parameters_of(node.delay) if node.delay else ()))
+            yield from (expr for route in node.attempt.routes for expr in route.chances.given)
+        case graph.Vote():
+            yield from (node.majority, node.tolerate, *(expr for _, expr in node.agree))
+            yield from (expr for version in node.versions for _, expr in version.incomplete)
+        case graph.Use(resource):
+            yield from filter(None, (resource.mttf, resource.down_at_start, resource.loss))
+
+
+class Shower:
+    """With `symbolic`, parameters appear by name. Otherwise there are only numbers."""
+
+    def __init__(self, values: Values, symbolic: bool) -> None:
+        self._values = values
+        self._symbolic = symbolic
+        self._digits = 12 if symbolic else 6
+
+    def expr(self, expr: Expr, dimension: Dimension = 0, depth: int = 0) -> str:
+        if self._symbolic and isinstance(expr, Param):
+            return expr.name
+        # Shared operands would double the text with each level, so the deep ones are given as numbers.
+        if not (self._symbolic and isinstance(expr, Apply)) or depth == _DEEPEST:
+            return show(self._values(expr), dimension, self._digits)
+        inherited = dimension if expr.operator in ("+", "-", "neg", "min", "max") else 0
+        operands = [self.expr(operand, inherited, depth + 1) for operand in expr.operands]
+        if expr.operator in _FUNCTIONS:
+            return f"{expr.operator}({', '.join(operands)})"
+        text = f"-{operands[0]}" if expr.operator == "neg" else f" {expr.operator} ".join(operands)
+        return f"({text})" if depth else text
+
+    def chances(self, chances: Chances) -> list[str]:
+        if not self._symbolic:
+            return [show(chance, 0, self._digits) for chance in self._values.chances(chances)]
+        return [*map(self.expr, chances.given), *["else"] * chances.has_rest]
+
+    def law(self, law: laws.Law, dimension: Dimension) -> str:
+        match law:
+            case laws.Fixed(value):
+                return self.expr(value, dimension)
+            case laws.Table(values, chances):
+                cells = zip(values, self.chances(chances), strict=True)
+                return (
+                    "{ "
+                    + ", ".join(f"{self.expr(value, dimension)}: {chance}" for value, chance in cells)
+                    + " }"
+                )
+            case laws.Samples():
+                return f"samples({law.file!r}, {self.expr(law.unit, 1)})"
+        first, *others = laws.parameters_of(law)
+        second = 0 if isinstance(law, laws.Gamma | laws.Lognormal) else dimension
+        arguments = [self.expr(first, dimension), *(self.expr(other, second) for other in others)]
+        return f"{type(law).__name__.lower()}({', '.join(arguments)})"
+
+    def service(self, service: graph.Service) -> str:
+        """Its name and arguments. Those carry no dimension here, so times appear in seconds."""
+        arguments = [
+            f"{name} = {self.law(value, 0) if isinstance(value, laws.Law) else self.expr(value)}"
+            for name, value in service.arguments
+        ]
+        return f"{service.name}({', '.join(arguments)})" if arguments else service.name
+
+    def failures(self, step: graph.Step, outcomes: tuple[str, ...]) -> list[str]:
+        return [
+            f"{outcomes[hazard.outcome]}: {self.expr(hazard.value, dimension, _DEEPEST * bool(hazard.growth))}"
+            + " persistent" * hazard.persistent
+            + (f" from {hazard.growth.model}" if hazard.growth else "")
+            for hazards, dimension in ((step.rates, -1), (step.faults, 0))
+            for hazard in hazards
+        ]
+
+    def properties(self, resource: graph.Resource, outcomes: tuple[str, ...]) -> list[str]:
+        given = (
+            ("mttf", resource.mttf, 1),
+            ("down at start", resource.down_at_start, 0),
+            ("loss", resource.loss, 0),
+        )
+        found = [f"{name} {self.expr(expr, dimension)}" for name, expr, dimension in given if expr]
+        found += [f"raises {outcomes[resource.outcome]}"] * bool(found)
+        return found + [f"speed {self.expr(resource.speed)}"] * (self._values(resource.speed) != 1)

@@ -1,0 +1,79 @@
+"""Which rewards a chain can be given truthfully, and what its reader must be told."""
+
+from typing import NamedTuple
+
+from relc import limits
+from relc.diagnostics import LimitError, listed
+from relc.ir.graph import Graph
+from relc.targets.chain import Chain, has_lasting_failures, moving_terms
+from relc.targets.chain.program import LONGEST, SHIFTED
+from relc.targets.chain.states import State, StateSpace
+from relc.targets.chain.usage import UsageWeights
+
+_MOST_WEIGHTS = 100 * limits.CHAIN_USAGE_STATES.most
+
+
+class Extras(NamedTuple):
+    has_time: bool
+    usage: dict[str, dict[State, float]]
+    """For each resource that gets a usage reward, the weight of each state in which time passes."""
+    notes: list[str]
+
+
+def extras_of(chain: Chain, space: StateSpace | None = None, wants_usage: bool = True) -> Extras:
+    notes, has_time = [], not chain.has_region(LONGEST)
+    if not has_time:
+        notes.append(
+            'there is no reward "time": a chain runs the branches of `parallel` and `vote` one after another, '
+            "so it cannot take the longest; the native engine can"
+        )
+    if chain.has_region(SHIFTED) and any(thing.rate for thing in chain.things):
+        notes.append("resources age as if the branches of `parallel` and `vote` ran one after another")
+    if chain.cut:
+        notes.append(cut_note(chain))
+    usage: dict[str, dict[State, float]] = {}
+    if wants_usage:
+        usage, reason = _usage(chain, space)
+        if missing := [name for name in chain.resources if name not in usage]:
+            notes.append(f"there is no usage reward for {listed(missing)}: {reason}")
+    return Extras(has_time, usage, notes)
+
+
+def cut_note(chain: Chain) -> str:
+    return f"`poisson` counts are cut off, which leaves out at most {chain.cut:.1g} of each draw"
+
+
+def is_timing_view(model: Graph, chain: Chain) -> bool:
+    return chain.view.timing or not has_lasting_failures(model)
+
+
+def _usage(chain: Chain, space: StateSpace | None) -> tuple[dict[str, dict[State, float]], str]:
+    """The weights that can be had, and why the others cannot."""
+    is_timed = any(location.time for location in chain.locations)
+    used = [name for name in chain.resources if is_timed and chain.has_region(name)]
+    usage: dict[str, dict[State, float]] = {name: {} for name in chain.resources if name not in used}
+    if not used:
+        return usage, ""
+    if any(term.is_kept for location in chain.locations for term in moving_terms(location)):
+        return usage, "its weights would depend on a parameter that is left undefined"
+    limit = limits.CHAIN_USAGE_STATES
+    limit = limit._replace(most=min(limit.most, _MOST_WEIGHTS // len(used)))
+    try:
+        if space is None:
+            limit.check(chain.states // 10)
+            space = StateSpace(chain, limit)
+    except LimitError:
+        return (
+            usage,
+            f"each state needs a weight, and there are more than {limit.most:,}; `relc check` has no such limit",
+        )
+    weights, shifted = UsageWeights(space), space.inside(SHIFTED)
+    for name in used:
+        found = weights.of(name)
+        if not any(weight and is_shifted for weight, is_shifted in zip(found, shifted, strict=True)):
+            usage[name] = {
+                state: weight
+                for state, weight in zip(space.states, found, strict=True)
+                if space.location(state).time
+            }
+    return usage, "a usage period can span `parallel` or `vote`"
