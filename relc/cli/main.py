@@ -63,6 +63,8 @@ def program() -> None:
 
 
 def main() -> NoReturn:
+    # relc's matrices are small, and BLAS threads that wait for a busy core can make them ten times slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")

@@ -2,6 +2,7 @@
 
 import random
 from fractions import Fraction
+from functools import cache
 
 import mpmath
 import pytest
@@ -60,6 +61,7 @@ def normal_transform(rate, mean=2, sd=3):
     )
 
 
+@cache
 def lognormal_transform(rate):
     return mpmath.quad(
         lambda z: mpmath.npdf(z) * mpmath.exp(-rate * 2 * mpmath.exp(1.5 * z)), range(-20, 21, 2)
@@ -91,9 +93,12 @@ def test_the_time_of_a_very_rare_strike_is_half_way():
     assert answers("step a takes 2 s fails A: 1e-15/s", ["time(A)", "time(ok)"]) == close(1, 2)
 
 
+@pytest.mark.parametrize("shortened", [False, True])
 @pytest.mark.parametrize("law", TRANSFORMS)
-def test_two_lifetimes_that_share_one_step(law):
+def test_two_lifetimes_that_share_one_step(monkeypatch, law, shortened):
     """Both break only if the one draw of the time is long: the answer is not the product of two."""
+    if shortened:
+        monkeypatch.setattr("relc.engines.native.broken.ageing._FEW_ENTRIES", 0)
     transform, a, b = TRANSFORMS[law], mpf("1e-7"), mpf("3e-7")
     found = answers(
         f"step a takes {law}  try {{ using a {{}} }} catch {{ using b {{}} }}",

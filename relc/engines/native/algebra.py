@@ -63,6 +63,8 @@ class Algebra:
 
     one: Weight = 1.0
     zero: Weight = 0.0
+    weight_size = 50_000
+    """At most about this many numbers are in one weight."""
     keeps_time = False
     keeps_order = False
     """Whether parallel branches must be taken as written. Otherwise the one that takes time goes last."""

@@ -38,6 +38,7 @@ class Counting(Algebra):
         self.base = base
         self.one, self.zero = self.uncounted(base.one), self.uncounted(base.zero)
         self.keeps_time, self.keeps_order = base.keeps_time, base.keeps_order
+        self.weight_size = base.weight_size
 
     def uncounted(self, weight: Weight | None) -> Counted | None:
         return None if weight is None else Counted(weight, self.base.zero)

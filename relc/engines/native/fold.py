@@ -17,6 +17,7 @@ from relc.engines.native.repetition import mixed, then
 from relc.ir import graph, laws
 from relc.ir.graph import END, OK, Node
 
+_CACHED_NUMBERS = 5_000_000
 _AGAIN = -20
 """As an outcome, inside a retry: there will be another attempt."""
 
@@ -90,7 +91,7 @@ class Fold:
             return Race(self.algebra.one)
         key = (time, identity(stretch), identity(rate))
         if key not in self._races:
-            if len(self._races) > 100:
+            if len(self._races) * self.algebra.weight_size > _CACHED_NUMBERS:
                 self._races.clear()
             self._races[key] = (self.algebra.race(time, stretch, rate), stretch, rate)
         return self._races[key][0]

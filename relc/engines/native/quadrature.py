@@ -142,3 +142,38 @@ def thinned(rule: Rule, fastest: float) -> Rule:
         )
         chebyshev, following = following, following * position * 2.0 - chebyshev
     return Rule((middle + half * np.cos(_ANGLES)).reshape(-1, 1), reshape(new_weights, (-1, 1)))
+
+
+def gaussian(rule: Rule, fastest: float, degree: int) -> Rule | None:
+    """A handful of points that do the work of a rule with one column, on t^degree and lower powers times any decay
+    up to `fastest`. None if there are none: the decay is too fast, or the tail too heavy."""
+    times, weights = plain(rule.times)[:, 0], plain(rule.weights)[:, 0]
+    scale = float(times @ abs(weights) / max(abs(weights).sum(), 1e-300))
+    if not 0 < scale * fastest < 1:
+        return None
+
+    def probes(times: Any, weights: Any) -> Any:
+        powers = (times / scale) ** np.arange(degree + 1)[:, None] * weights
+        return np.concatenate([powers.sum(1), powers @ np.exp(-fastest * times)])
+
+    # Lanczos: the points of Gauss's rule are the eigenvalues of multiplication by t on the polynomials.
+    basis, wanted = [np.sqrt(abs(weights) / abs(weights).sum())], probes(times, weights)
+    while len(basis) < min(_DEGREE, len(times) - 1):
+        known = np.array(basis)
+        following = basis[-1] * times / scale
+        for _ in range(2):
+            following = following - known @ following @ known
+        if not np.linalg.norm(following) > 1e-12:
+            return None
+        basis.append(following / np.linalg.norm(following))
+        if len(basis) < degree + 3:
+            continue
+        points = np.linalg.eigvalsh(np.array(basis) * times @ np.array(basis).T)
+        shares = rule.weights
+        for other in points:
+            gaps = np.where(points == other, 1.0, points - other)
+            shares = shares * where(points == other, 1.0, (rule.times - other) / gaps)
+        found = Rule(points[:, None], reshape(total(shares), (-1, 1)))
+        if (abs(probes(points, plain(found.weights)[:, 0]) - wanted) <= 1e-13 * abs(wanted)).all():
+            return found
+    return None

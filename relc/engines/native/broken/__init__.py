@@ -33,6 +33,8 @@ _USELESS = 1e-3
 """Without a tolerance, an error that cannot be brought down to the default is still reported, up to this."""
 _QUICK = (1_200_000, 150_000_000)
 """Terms in one matrix product, and in one for each node, that take about a second and are spent without need."""
+_UNASKED = (2_500_000, 800_000_000)
+"""The most that are spent without a tolerance."""
 _ENTRIES_AT_ONCE = 4_000_000
 _IN_TURN = (
     "resources age in `parallel` and `vote` as if the branches ran one after another; the error covers the "
@@ -111,7 +113,8 @@ class _Scenario:
             return self._fold(breakages, things.all_sets(breakages), True, measures)
         tolerance = _DEFAULT_TOLERANCE if self._tolerance is None else self._tolerance
         quick = self._affordable(*_QUICK) if self._tolerance is None else 0
-        most = self._affordable(limits.BROKEN_SETS.most, limits.BROKEN_WORK.most)
+        patience = _UNASKED if self._tolerance is None else (limits.BROKEN_SETS.most, limits.BROKEN_WORK.most)
+        most = self._affordable(*patience)
         candidates = things.likeliest_sets(
             breakages, things.estimate_chances(breakages, self._reach, self._numbers)
         )

@@ -11,7 +11,7 @@ from relc.engines.native.algebra import Race
 from relc.engines.native.broken.matrices import Matrix
 from relc.engines.native.broken.sets import Sets
 from relc.engines.native.numbers import Numbers, Scalar, is_zero, largest, plain
-from relc.engines.native.quadrature import Rule, rule_for, thinned, unit_rule
+from relc.engines.native.quadrature import Rule, gaussian, rule_for, thinned, unit_rule
 from relc.engines.native.tape import (
     Grouping,
     at_least_zero,
@@ -27,6 +27,9 @@ from relc.ir import laws
 
 _MOST_ENTRIES = 1_000_000
 """In one intermediate table."""
+_FEW_POINTS = 8
+_FEW_ENTRIES = 200_000
+"""Below these, looking for a shorter rule costs more than it saves."""
 
 
 class Ageing:
@@ -46,8 +49,8 @@ class Ageing:
         fastest = self._fastest + float(largest(rate))
         rule = rule_for(time, numbers, stretch, fastest)
         unstruck = Rule(rule.times, rule.weights * exp(-(rule.times * rate)))
-        if len(plain(rule.times)) * self._sets.pairs > _MOST_ENTRIES:
-            unstruck = _each_column(unstruck, lambda one, _: thinned(one, self._fastest), rate)
+        if len(plain(rule.times)) > _FEW_POINTS and len(plain(rule.times)) * self._sets.pairs > _FEW_ENTRIES:
+            unstruck = _each_column(unstruck, lambda one, _: self._shortened(one), rate)
         whole, lost = self._over(unstruck)
         if is_zero(rate):
             return Race(whole, None, lost)
@@ -56,13 +59,14 @@ class Ageing:
             times, weights = thinned(one, fastest)
             shares, parts = unit_rule(float(largest(times)) * fastest)
             moments = reshape(times * shares.T, (-1, 1))
-            return thinned(
-                Rule(moments, reshape(times * weights * parts.T, (-1, 1)) * exp(-(moments * own_rate))),
-                self._fastest,
-            )
+            exposed = reshape(times * weights * parts.T, (-1, 1)) * exp(-(moments * own_rate))
+            return self._shortened(Rule(moments, exposed))
 
         exposure, also_lost = self._over(_each_column(rule, strike_times, rate))
         return Race(whole, exposure, lost and also_lost and lost + also_lost * rate)
+
+    def _shortened(self, rule: Rule) -> Rule:
+        return gaussian(rule, self._fastest, self._sets.depth + 1) or thinned(rule, self._fastest)
 
     def _over(self, rule: Rule) -> tuple[Matrix, Matrix | None]:
         """The matrix for a time drawn from `rule`, and the paths that leave the kept sets."""

@@ -26,6 +26,7 @@ class Breaking(Algebra):
 
     def __init__(self, numbers: Numbers, breakages: list[Breakage], sets: Sets, is_complete: bool) -> None:
         super().__init__(numbers)
+        self.weight_size = sets.pairs * numbers.points
         self._sets = sets
         self._breakages = breakages
         self._is_complete = is_complete
