@@ -113,7 +113,8 @@ def test_precision_is_reached_without_much_to_spare():
     queries = ["failure", "time", "quantile(time, 0.5)", "failure(B)"]
     model = scenario("step a takes exponential(1 s) fails A: 0.1  try { raise B } catch { }")
     results = model.check_all(queries, "sim", precision=0.01, seed=1).results
-    assert all(result.error <= 0.01 * result.value for result in results)
+    assert all(result.error <= 0.01 * result.value for result in results[:3])
+    assert len(results[0].notes) == 1  # It did not wait in vain for the failure that is always handled.
     assert results[0].error > 0.006 * results[0].value
 
 

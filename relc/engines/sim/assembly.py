@@ -64,6 +64,9 @@ class Assembly:
         possible = _merged(addresses)
         if len(possible) == 1:
             return int(next(iter(possible)))
+        if len(possible) == 2:
+            (rare, chance), (usual, _) = sorted(possible.items(), key=lambda pair: pair[1])
+            return self.emit(Op.TOSS, int(rare), int(usual), number=float(chance))
         table = self._addresses(_alias_table(possible))
         return self.emit(Op.CHOOSE, operand=table, size=len(possible))
 

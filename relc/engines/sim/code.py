@@ -59,6 +59,10 @@ class Op(IntEnum):
     """Begin to measure a use of thing `size`."""
     CLOSE = 20
     """Record that use in the columns from `operand` on. `number` is 1 / mttf."""
+    TOSS = 21
+    """A `CHOOSE` between two: go to `ok` with the probability `number`, else to `failed`."""
+    PLAIN_STEP = 22
+    """A `STEP` outside a campaign that takes the time `number`, and has no rate and nothing persistent."""
 
 
 class Shape(IntEnum):

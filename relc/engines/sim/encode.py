@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from relc.engines.sim import code
 from relc.engines.sim.assembly import Assembly, records
-from relc.engines.sim.code import NONE, Op, Program, Records
+from relc.engines.sim.code import NONE, Op, Program, Records, Shape
 from relc.ir import graph, laws
 from relc.ir.expressions import Expr
 from relc.ir.graph import END, LEAVE, OK, Graph, Node, Resource, Site
@@ -93,6 +95,17 @@ def _subroutines(model: Graph) -> set[Node]:
     return called
 
 
+def _mark_plain_steps(instructions: Records, steps: Records, all_laws: Records) -> None:
+    """Most steps need few of a step's features, and the kernel has a short way for them."""
+    addresses = np.flatnonzero(instructions["op"] == Op.STEP)
+    played = steps[instructions["operand"][addresses]]
+    times = all_laws[played["time"]]
+    plain = (times["shape"] == Shape.FIXED) & (played["rate"] == 0) & (played["thing"] == NONE)
+    instructions["op"][addresses[plain]] = Op.PLAIN_STEP
+    with np.errstate(over="ignore"):
+        instructions["number"][addresses] = np.minimum(times["first"] * played["slowness"], code.LONGEST)
+
+
 class _Encoder:
     """Each method for a node takes the addresses to go on at, and returns the address of its own code."""
 
@@ -123,9 +136,12 @@ class _Encoder:
             label, node, ok, not_ok = self._pending.pop()
             out.bind(label, self._counted(node, self._node(node, ok, not_ok)))
         instructions, all_laws, entries = out.finish()
+        steps = records(self._steps, code.STEP)
+        if not testing:
+            _mark_plain_steps(instructions, steps, all_laws)
         program = Program(
             instructions,
-            records(self._steps, code.STEP),
+            steps,
             records([row for _, row in self._uses.values()], code.USE),
             records(self._votes, code.VOTE),
             all_laws,

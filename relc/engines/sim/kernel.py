@@ -63,6 +63,29 @@ def play(
                 here, instruction = at, instructions[at]
                 op, operand, at = instruction["op"], instruction["operand"], instruction["ok"]
 
+                if op == Op.PLAIN_STEP:
+                    step = program.steps[operand]
+                    now, lost = _later(now, lost, instruction["number"])
+                    worked += instruction["number"]
+                    if step["risk"] > 0:
+                        counter += STRIDE
+                        if uniform(counter) < step["risk"]:
+                            counter += STRIDE
+                            outcome = int(draw(laws[step["faults"]], entries, counter)) >> 1
+                            origin, at = step["origin"], instruction["failed"]
+                    continue
+
+                if op == Op.TOSS:
+                    counter += STRIDE
+                    if uniform(counter) >= instruction["number"]:
+                        at = instruction["failed"]
+                    continue
+
+                if op == Op.CHOOSE:
+                    counter += STRIDE
+                    at = int(pick(entries, operand, instruction["size"], counter))
+                    continue
+
                 if op == Op.STEP:
                     step = program.steps[operand]
                     law = laws[step["time"]]
@@ -120,11 +143,6 @@ def play(
                             search["next_fault"] = -1.0
                             search["faults_left"] -= 1
                             found += 1
-                    continue
-
-                if op == Op.CHOOSE:
-                    counter += STRIDE
-                    at = int(pick(entries, operand, instruction["size"], counter))
                     continue
 
                 frame = frames[instruction["frame"]]
