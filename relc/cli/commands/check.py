@@ -40,6 +40,10 @@ def command(
     """Answer queries about the model in FILE. With none, print a summary and judge its `require` lines."""
     from relc.cli import output
 
+    if plot:
+        from relc.plots.figures import picture_format
+
+        picture_format(plot)
     with output.progress_bar("checking") as progress:
         check = model.check_all(queries, progress=progress, **settings)
     if plot:
