@@ -61,6 +61,12 @@ def _predict(
             )
         except RelcError as problem:
             refusal = problem.diagnostics[0].message
+        except Exception as problem:  # Minutes of reading must not be lost to a fault in a mere comparison.
+            refusal = f"{type(problem).__name__}: {problem}"
+            found = warning(
+                "no-prediction", f"the {name} engine broke down, which is a bug in relc: {refusal}"
+            )
+            warnings += [] if found in warnings else [found]
         else:
             values |= {result.query: result.value for result in check.results}
             engine = name

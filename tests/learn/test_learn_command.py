@@ -98,3 +98,10 @@ def test_a_refusal_to_predict_does_not_cost_the_model(learn, monkeypatch, refusi
     assert learned.overall.engine == engine
     assert learned.overall.predicted.reliability == (pytest.approx(0.75, abs=0.01) if engine else None)
     assert ("no-prediction" in [found.code for found in learned.warnings]) == (engine is None)
+
+
+def test_a_fault_in_an_engine_is_reported_and_does_not_cost_the_model(learn, monkeypatch):
+    monkeypatch.setattr(relc.Model, "check_all", lambda *arguments, **options: 1 / 0)
+    learned = learn(CALM, predict=True)
+    assert learned.text == learn(CALM).text
+    assert "bug in relc: ZeroDivisionError" in learned.warnings[0].message
