@@ -60,7 +60,7 @@ class Design:
 
         with building_many_objects():
             self._lowering = Lowering(program, self._variant, settings, reporter, read)
-            self.graph: Graph = self._lowering.graph(choices.scenario)
+            self.graph: Graph = self._lowering.whole_graph(choices.scenario)
             shop = self._lowering.shop
             self.values: Values = shop.values
             self.requirements = tuple(

@@ -14,6 +14,7 @@ from relc.ir.measures import FAILURE, RELIABILITY, Measure
 from relc.ir.rules import Rule
 from relc.ir.values import Values, calculate
 
+_LARGEST = 2 * limits.LARGEST_NUMBER
 _NOISE = Fraction(1, 10**11)
 """The share of a measure that may be rounding. Two sides of a comparison that close count as equal, so that a
 step which fails with 0.1 meets `reliability >= 0.9`."""
@@ -60,7 +61,8 @@ class Query(NamedTuple):
         known: dict[Expr, Bounded] = {}
         for part in self.parts():
             if isinstance(part, Measure):
-                if not all(abs(number) <= 2 * limits.LARGEST_NUMBER for number in estimates[part]):
+                estimate, radius = estimates[part]
+                if not (-_LARGEST <= estimate <= _LARGEST and radius <= _LARGEST):  # Also if either is NaN.
                     hint = "check the model's largest times and counts"
                     raise Refusal(
                         error("number-range", "the answer is too large to compute", self.span, hint)

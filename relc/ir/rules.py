@@ -66,7 +66,7 @@ class Rule(NamedTuple):
         return error("bad-sum", message, self.span, hint, self._causes(values))
 
     def _causes(self, values: Values) -> tuple[Label, ...]:
-        labels = []
+        labels: list[Label] = []
         for part in parts_first([self.expr], lambda expr: expr.operands if isinstance(expr, Apply) else ()):
             if isinstance(part, Param) and len(labels) < 3:
                 try:

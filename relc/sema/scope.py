@@ -125,7 +125,7 @@ class Scope:
             return
         if self.component is None and self._needs_owner(name):
             return
-        known = chain(*filter(None, spaces))
+        known = (other for space in spaces for other in space or ())
         if self.in_query and name.text not in (*STATISTICS, *FUNCTIONS):
             self.reporter.unknown("measure or parameter", name.text, name.span, chain(MEASURES, known))
         elif self.in_query or name.text in (*FUNCTIONS, *DISTRIBUTIONS):

@@ -195,11 +195,11 @@ def _flow(flow: tree.Flow, scope: Scope) -> None:
                 if edge.target.text not in reached and edge.target.text in states:
                     reached.add(edge.target.text)
                     pending.append(states[edge.target.text])
-    for name, state in states.items():
-        if name not in reached:
+    for state in states.values():
+        if state.name.text not in reached:
             hint = "a flow starts in its first state"
             scope.reporter.warning(
-                "unreachable-state", f"no path leads to the state `{name}`", state.name.span, hint
+                "unreachable-state", f"no path leads to the state `{state.name.text}`", state.name.span, hint
             )
 
 

@@ -31,10 +31,10 @@ def warn_about_unused(program: Program, reporter: Reporter) -> None:
 
     hosts = {instance.host.text for instance in instances if instance.host}
     hosts.update(resource.parent.text for resource in program.resources.values() if resource.parent)
-    for name, resource in program.resources.items() if program.scenarios else ():
+    for resource in program.resources.values() if program.scenarios else ():
         for key, _ in resource.properties:
-            if key.text == "speed" and name not in hosts and resource.name.span not in unused:
-                message = f"no instance is on `{name}`, so `speed` has no effect"
+            if key.text == "speed" and resource.name.text not in hosts and resource.name.span not in unused:
+                message = f"no instance is on `{resource.name.text}`, so `speed` has no effect"
                 reporter.warning("no-effect", message, key.span, "`via` and `using` leave times as they are")
 
 

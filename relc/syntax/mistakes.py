@@ -48,7 +48,7 @@ def explain(source: Source, code: str, shift: int, offset: int, expected: list[s
         if comma.start() < offset <= comma.end() + 1:
             fixed = comma.group().replace(",", ".")
             grouped = f", or `{fixed.replace('.', '_')}` for thousands" if fixed[-4:-3] == "." else ""
-            hint = f"write `{fixed}`{grouped}"
+            hint: str | None = f"write `{fixed}`{grouped}"
             return error("decimal-comma", "a number has a comma in it", span(*comma.span()), hint, (), fixed)
 
     token = _TOKEN.search(code, offset)

@@ -16,6 +16,8 @@ _MEANT_AS_DATA = re.compile(
     re.IGNORECASE,
 )
 """Above the first number, such a line is a damaged row and no title."""
+_WORD_AND_NUMBER = re.compile(r"[^\W\d]+\.? [\d.,]+")
+_COLUMNS = re.compile(r"[;\t]|,\D|\D,")
 _TWO_WHOLE_NUMBERS = re.compile(r"\s*\d+,\d+[\s,]*")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _SHAPES = {
@@ -43,13 +45,17 @@ def read_samples(source: Source, named_at: Span) -> tuple[Fraction, ...]:
         elif cell.startswith(("-", "−")) and _NUMERIC.fullmatch(cell[1:]):
             raise bad(row, "is negative", "a time is 0 or more")
         elif cell and (rows or _MEANT_AS_DATA.fullmatch(cell)):
-            raise bad(row, "is not one number", "the file holds one column of plain numbers, without units")
+            cause = "has several columns" if _COLUMNS.search(cell) else "is not one number"
+            raise bad(row, cause, "the file holds one column of plain numbers, without units")
         elif cell:
             header = row
     if not rows:
         raise ModelError(
             error("bad-samples", f"`{source.name}` holds no numbers", named_at, "put one time on each line")
         )
+
+    if header == rows[0][0] - 1 > 0 and _WORD_AND_NUMBER.fullmatch(_cell(lines[header - 1])):
+        raise bad(header, "may be a header or a sample", "remove the word, or the number")
 
     # Two columns of whole numbers would pass for one with a decimal comma.
     data = [lines[row - 1] for row, _, _ in rows]

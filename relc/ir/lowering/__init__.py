@@ -33,7 +33,7 @@ class Lowering:
         self._views = list(dict.fromkeys(map(self.parameters.view_of, program.scenarios))) or [None]
         self._services = Services(self.shop, self.parameters, len(self._views))
 
-    def graph(self, only_scenario: str | None) -> graph.Graph:
+    def whole_graph(self, only_scenario: str | None) -> graph.Graph:
         """Raises `ModelError` if anything is wrong."""
         shop, program = self.shop, self.shop.program
         examples = {placed.component: placed for placed in reversed(shop.placement.all.values())}
@@ -79,7 +79,8 @@ class Lowering:
         unused = Equipment(shop, self.parameters, self._views[0], dry=True)
         used = {name: found for equipment in reversed(seen_by) for name, found in equipment.resources.items()}
         resources = {name: used.get(name) or unused.resource(name) for name in shop.program.resources}
-        parents_first = parts_first(resources, lambda name: [p.name] if (p := resources[name].parent) else [])
+        parents = {name: [found.parent.name] if found.parent else [] for name, found in resources.items()}
+        parents_first = parts_first(resources, parents.__getitem__)
         growths: dict[graph.Growth, None] = {}
         for placed in shop.placement.all.values():
             if placed.component.growths:

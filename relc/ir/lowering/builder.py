@@ -35,8 +35,9 @@ class Builder:
 
     def shared(self, made: Made) -> Made:
         """The first object that was made with the same fields."""
-        fields = [getattr(made, field) for field in made.__slots__]  # type: ignore[attr-defined]
-        first: Made = self._made.setdefault((type(made), *fields), made)
+        fields: list[Any] = [getattr(made, field) for field in made.__slots__]  # type: ignore[attr-defined]
+        key: tuple[Any, ...] = (type(made), *fields)
+        first: Made = self._made.setdefault(key, made)
         return first
 
     def literal(self, name: str, constant: Const, dimension: Dimension, span: Span) -> Literal:

@@ -51,11 +51,8 @@ _LAWS: dict[str, tuple[Callable[..., laws.Law], int, list[tuple[int, Range]]]] =
 
 
 def kind_of(dimension: Dimension | None) -> str:
-    return (
-        {1: "a duration", -1: "a rate"}.get(dimension or 0, f"a value in s^{dimension}")
-        if dimension
-        else "a number"
-    )
+    kinds: dict[Dimension, str] = {0: "a number", 1: "a duration", -1: "a rate"}
+    return kinds.get(dimension or 0, f"a value in s^{dimension}")
 
 
 @dataclass

@@ -1,0 +1,71 @@
+"""How quickly relc starts, and how its cost grows with the size of a model."""
+
+import compileall
+import json
+import math
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_process
+
+FAILURE = 1e-6
+
+
+def components(count: int) -> str:
+    """A tree of different components, each with one instance that calls the two below it."""
+    lines = ["failure F", "scenario main { call c0.run }"]
+    for index in range(count):
+        below = [child for child in (2 * index + 1, 2 * index + 2) if child < count]
+        lines += [
+            f"component C{index} {{",
+            *(f"  requires p{child}: C{child}" for child in below),
+            f"  param q = {FAILURE}",
+            "  service run {",
+            "    step work takes 1 ms fails F: q",
+            *(f"    call p{child}.run" for child in below),
+            "  }",
+            "}",
+            f"instance c{index} = C{index}({', '.join(f'p{child} = c{child}' for child in below)})",
+        ]
+    return "\n".join(lines)
+
+
+def _check_components(count: int, repeats: int) -> Timing:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tree.rel")
+        path.write_text(components(count), "utf-8")
+        timing = timed_process([*RELC, "check", path, "--format", "json"], repeats)
+    found, expected = json.loads(timing.output)["results"][0]["value"], (1 - FAILURE) ** count
+    if not math.isclose(found, expected, rel_tol=1e-9):
+        raise RuntimeError(f"{count} components gave {found}, not {expected}")
+    return timing
+
+
+def run(quick: bool) -> list[Row]:
+    compileall.compile_dir(ROOT / "relc", quiet=2)  # As an installer does, and as numpy's was.
+    repeats = 1 if quick else 9
+    numpy = timed_process([sys.executable, "-c", "import numpy"], repeats)
+    rows = []
+    for work, arguments, most in (
+        ("`relc check examples/reporting.rel`", ["check", ROOT / "examples/reporting.rel"], 3),
+        ("`relc --help`", ["--help"], 1),
+    ):
+        timing = timed_process([*RELC, *arguments], repeats)
+        ratio, peer = timing.seconds / numpy.seconds, f"`import numpy`: {describe(numpy)}"
+        rows.append(Row(work, describe(timing), peer, f"{ratio:.2f}", f"at most {most}", ratio <= most))
+
+    few = 100 if quick else 1_000
+    small, large = (_check_components(count, 1 if quick else 3) for count in (few, 10 * few))
+    time, memory = large.seconds / small.seconds, large.megabytes / small.megabytes
+    rows.append(
+        Row(
+            f"`relc check` on {10 * few:,} components",
+            describe(large),
+            f"{few:,} components: {describe(small)}",
+            f"time {time:.1f}, memory {memory:.1f}",
+            "at most 12",
+            max(time, memory) <= 12,
+        )
+    )
+    return rows
