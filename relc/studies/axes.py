@@ -19,6 +19,9 @@ from relc.model import Model, Setting, loads, setting_text
 Range = str | Iterable[Setting]
 """As `--vary` writes it, or the values themselves."""
 
+PLAIN_ZERO = "0 * 1"
+"""A bare 0 also passes for a duration, and a range that begins with it would then be taken for seconds."""
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -43,7 +46,12 @@ class Axis:
 
     def text(self, index: int) -> str:
         """The value as `--set` takes it."""
-        return value_text(self.exact(index), self.dimension)
+        value = self.exact(index)
+        return (
+            value_text(value, self.dimension)
+            if value or self.dimension or not any(self.given)
+            else PLAIN_ZERO
+        )
 
     def _spread(self) -> list[float]:
         (first, last), steps = self.given, self.count - 1

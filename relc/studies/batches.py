@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from relc import limits
 from relc.diagnostics import ModelError, RelcError, Reporter, Source, Span
 from relc.engines.native.batch import answer_batch
 from relc.engines.native.measures import Evaluation
@@ -19,12 +20,14 @@ from relc.ir import graph
 from relc.ir.columns import Columns
 from relc.ir.design import Choices, Design
 from relc.ir.expressions import Const, Expr
-from relc.ir.measures import FAILURE
 from relc.ir.queries import Query
 from relc.ir.rules import Rule
+from relc.ir.traps import find_trap
 from relc.ir.values import Values
 from relc.model import checking, from_source
 from relc.studies import query_columns
+from relc.studies.inputs import Inputs
+from relc.targets.contents import expressions_of
 
 _CHUNK_ENTRIES = 4_000_000
 """Points times nodes in one chunk of work."""
@@ -41,11 +44,9 @@ class Answered(NamedTuple):
     """For a query's position, the first point at which it has no value, and why."""
 
 
-class InvalidPoint(Exception):
-    def __init__(self, index: int, problem: ModelError) -> None:
-        super().__init__(index, problem)
-        self.index = index
-        self.problem = problem
+class InvalidPoint(NamedTuple):
+    point: int
+    problem: ModelError
 
 
 class Questions:
@@ -77,35 +78,52 @@ class Questions:
         return min(max(_CHUNK_ENTRIES // len(self.design.graph.nodes), fewest), most)
 
     def invalid_points(self, columns: Columns, rules: Iterable[Rule]) -> Iterator[InvalidPoint]:
-        """Those that break one of `rules` or a query's own, or make a growth model's rate infinite."""
+        """In order, those that break one of `rules` or a query's own, make a rate infinite or trap a run."""
         own = (rule for query in self.queries for rule in query.rules)
         varying = [rule for rule in (*rules, *own) if columns.varies(rule.expr)]
         suspects = set(columns.suspects(varying))
         for growth in self.design.graph.growths:
             suspects.update(np.flatnonzero(np.isnan(columns(growth.rate) * np.ones(columns.size))).tolist())
-        for index in sorted(suspects):
+        traps = self._traps(columns, suspects)
+        for index in sorted(suspects | traps.keys()):
+            if index in traps:
+                yield InvalidPoint(index, traps[index])
+                continue
             values = columns.exact_at(index)
             try:
                 Reporter(filter(None, (rule.violation(values) for rule in varying))).stop_on_errors()
                 self.design.check_runnable(values)
+                Reporter(filter(None, [find_trap(self.design.graph, values)])).stop_on_errors()
             except ModelError as problem:
                 yield InvalidPoint(index, problem)
 
-    def answer(self, columns: Columns) -> Answered:
-        """At points that keep the rules. Raises `InvalidPoint` where a flow then traps a run."""
+    def _traps(self, columns: Columns, left_out: set[int]) -> dict[int, ModelError]:
+        """A trap depends on what can happen and not on how likely it is, so one point stands for all like it."""
         model = self.design.graph
-        measures = [measure for query in self.queries for measure in query.measures]
-        # Only `failure` sees a trap that needs something to be broken.
-        watched = [FAILURE] if any(isinstance(node, graph.Flow) for node in model.nodes) else []
-        answers = answer_batch(model, columns, list(dict.fromkeys(measures + watched)), self.options)
-        for index in np.flatnonzero(np.isnan(answers.values[FAILURE])).tolist() if watched else ():
-            try:
-                self.design.check_values(columns.exact_at(index))
-                checking.check(
-                    self.design, [self.design.query("failure")], None, self.options, columns.exact_at(index)
-                )
-            except ModelError as problem:
-                raise InvalidPoint(index, problem) from None
+        if not any(isinstance(node, graph.Flow) and node.keyword == "flow" for node in model.nodes):
+            return {}
+        numbers = [columns(expr) for expr in dict.fromkeys(expressions_of(model)) if columns.varies(expr)]
+        varying = (found for found in Inputs(self.design).chances if any(map(columns.varies, found.given)))
+        numbers += [columns.chances(found)[-1] for found in varying]
+        traits = [trait for number in numbers for trait in (number > 0, number < 1)]
+        votes = [node for node in model.nodes if isinstance(node, graph.Vote)]
+        traits += [columns(expr) for vote in votes for expr in (vote.majority, vote.tolerate)]
+        points = np.delete(np.arange(columns.size), list(left_out))
+        kinds = np.zeros(len(points), dtype=int)
+        for trait in traits:
+            if np.ndim(trait) and (trait != trait[0]).any():
+                kinds = kinds * (limits.VOTE_VERSIONS.most + 1) + trait[points].astype(int)
+                kinds = np.unique(kinds, return_inverse=True)[1]
+        found: dict[int, ModelError] = {}
+        for kind, first in enumerate(np.unique(kinds, return_index=True)[1]):
+            if trap := find_trap(model, columns.exact_at(int(points[first]))):
+                found.update(dict.fromkeys(points[kinds == kind].tolist(), ModelError(trap)))
+        return found
+
+    def answer(self, columns: Columns) -> Answered:
+        """At valid points."""
+        measures = list(dict.fromkeys(measure for query in self.queries for measure in query.measures))
+        answers = answer_batch(self.design.graph, columns, measures, self.options)
         found = Answered([], [], answers.notes, {})
         for position, query in enumerate(self.queries):
             values, errors = query_columns.evaluate(query, columns, answers)

@@ -20,7 +20,7 @@ from relc.ir.design import Design
 from relc.ir.queries import Query
 from relc.model import Model, checking
 from relc.model.results import Check, Result
-from relc.studies.batches import Answered, InvalidPoint, Questions, joined, needing_curves
+from relc.studies.batches import Answered, Questions, joined, needing_curves
 from relc.studies.priors import Priors, Unknown
 from relc.studies.problems import cause, placed
 from relc.studies.results import (
@@ -187,10 +187,7 @@ class _Sampler:
     def __call__(self, chunk: _Chunk) -> _Drawn:
         priors, random = self._priors, np.random.default_rng([self._seed, chunk.number])
         columns, rejected, reason, notes = self._valid_draws(random, chunk.size)
-        try:
-            answered = self._questions.answer(columns)
-        except InvalidPoint as invalid:
-            raise placed(invalid.problem, self._where(columns, invalid.index)) from None
+        answered = self._questions.answer(columns)
         answered.notes.extend(notes)
         for position, (index, problem) in answered.reasons.items():
             answered.reasons[position] = index, placed(problem, self._where(columns, index))
@@ -199,7 +196,7 @@ class _Sampler:
 
     def _valid_draws(self, random: np.random.Generator, size: int) -> tuple[Columns, int, str, list[str]]:
         """Draws that make the model invalid are left out, which restricts the prior to valid models."""
-        priors, pieces, reason, notes = self._priors, [], "", []
+        priors, pieces, reason, notes = self._priors, [], "", list[str]()
         tried = valid = rejected = 0
         while valid < size:
             width = max(size - valid, 256)
@@ -208,7 +205,7 @@ class _Sampler:
             invalid = list(self._questions.invalid_points(columns, priors.rules))
             rejected, valid = rejected + len(invalid), valid + columns.size - len(invalid)
             if invalid:
-                problem = placed(invalid[0].problem, self._where(columns, invalid[0].index))
+                problem = placed(invalid[0].problem, self._where(columns, invalid[0].point))
                 if valid < _FEWEST_VALID * (valid + rejected):
                     raise ModelError(
                         *(d._replace(hint="most draws are invalid") for d in problem.diagnostics)
@@ -217,7 +214,7 @@ class _Sampler:
             if tried > 2_000 and valid < _FEWEST_POSSIBLE * tried:
                 message = "hardly any draw of the uncertain probabilities can sum to 1"
                 raise Refusal(error("bad-sum", message, None, "make one of the alternatives an `else`"))
-            left_out = [found.index for found in invalid]
+            left_out = [found.point for found in invalid]
             pieces.append({expr: np.delete(column, left_out) for expr, column in columns.overrides.items()})
         overrides = {expr: np.concatenate([piece[expr] for piece in pieces])[:size] for expr in pieces[0]}
         return priors.columns(overrides, size), round(rejected * size / valid), reason, notes

@@ -85,7 +85,7 @@ class _Differences:
     def _slope(self, sources: Sequence[Source], step: Fraction) -> Effect | None:
         """None if the model is invalid there."""
         design, queries, before = self._questions.design, self._questions.queries, self._result
-        values = _Absorbing(design.values, sources, step)
+        values = Absorbing(design.values, sources, step)
         kept = (rule for rule in (*design.rules, *queries[0].rules) if rule.range is not rules.SUM_OF_ALL)
         try:
             if any(values(source) < 0 <= design.values(source) for source in sources) or any(
@@ -95,7 +95,7 @@ class _Differences:
             for chances in self._inputs.chances:
                 values.chances(chances)
             after = checking.check(design, queries, None, self._questions.options, values).results[0]
-        except (RelcError, _OutOfRange):
+        except (RelcError, OutOfRange):
             return None
         change = Fraction(after.unrounded or 0) - Fraction(before.unrounded or 0)
         if not change:
@@ -103,11 +103,11 @@ class _Differences:
         return Effect(float(change / step), (after.error + before.error) / abs(float(step)))
 
 
-class _OutOfRange(Exception):
+class OutOfRange(Exception):
     pass
 
 
-class _Absorbing(Values):
+class Absorbing(Values):
     """Values with one parameter moved. Where there is no `else`, the alternatives that it leaves alone make room."""
 
     def __init__(self, before: Values, sources: Sequence[Source], step: Fraction) -> None:
@@ -126,5 +126,5 @@ class _Absorbing(Values):
         for index, change in enumerate(changes):
             shares[index] += change
         if min(shares) < 0:
-            raise _OutOfRange
+            raise OutOfRange
         return tuple(shares)

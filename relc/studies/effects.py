@@ -20,7 +20,7 @@ from relc.ir.measures import FAILURE, RELIABILITY, Measure
 from relc.ir.queries import Query
 from relc.ir.values import Values
 from relc.model.results import Result
-from relc.studies.batches import InvalidPoint, Questions
+from relc.studies.batches import Questions
 from relc.studies.differences import Effect, differences
 from relc.studies.inputs import Inputs, Source
 from relc.studies.results import ParameterKind, RankedParameter
@@ -42,7 +42,7 @@ def ranked_parameters(
 
     counts = {name: found for name, found in live.items() if kinds[name] == "count"}
     smooth = {name: found for name, found in live.items() if name not in counts}
-    effects, notes = _exact(design, query, smooth, options) or differences(
+    effects, notes = _exact(design, query, result, smooth, options) or differences(
         design, query, result, smooth, options
     )
     steps, step_notes = _one_more(design, query, counts, options)
@@ -69,10 +69,10 @@ def _order(parameter: RankedParameter) -> tuple[int, float]:
 
 
 def _exact(
-    design: Design, query: Query, sources: Mapping[str, Sequence[Source]], options: Options
+    design: Design, query: Query, result: Result, sources: Mapping[str, Sequence[Source]], options: Options
 ) -> tuple[dict[str, Effect], list[str]] | None:
     """One backward pass for each measure, chained through the query. None if a measure has no such pass."""
-    slopes = _query_slopes(design, query, options)
+    slopes = _query_slopes(design, query, result, options)
     total = {part: slope for part, slope in slopes.items() if isinstance(part, (Param, Literal))}
     notes = []
     for measure, outer in slopes.items():
@@ -88,12 +88,14 @@ def _exact(
     }, notes
 
 
-def _query_slopes(design: Design, query: Query, options: Options) -> dict[Expr, float]:
+def _query_slopes(design: Design, query: Query, result: Result, options: Options) -> dict[Expr, float]:
     """The derivative of the query by each of its parts. A reliability near 1 counts as 1 minus the failure."""
+    if query.expr == RELIABILITY and result.value > 0.5:
+        return {FAILURE: -1.0}
     slopes: dict[Expr, float] = {query.expr: 1.0}
-    measures = [FAILURE] if query.expr in (RELIABILITY, FAILURE) else query.measures
-    needs_values = query.expr == RELIABILITY or not isinstance(query.expr, Measure)
-    estimates = answer(design.graph, design.values, measures, options).estimates if needs_values else {}
+    if isinstance(query.expr, Measure):
+        return slopes
+    estimates = answer(design.graph, design.values, query.measures, options).estimates
     known: dict[Expr, Fraction] = {measure: Fraction(found.value) for measure, found in estimates.items()}
     is_near_one = RELIABILITY in query.measures and known[FAILURE] < 0.5
     if is_near_one:
@@ -120,23 +122,19 @@ def _one_more(
     questions, effects, notes = Questions(design, [asked], options), dict[str, Effect](), list[str]()
     for step in (1, -1):
         names = [name for name in counts if name not in effects]
-        while names:
-            columns = _each_shifted(design, [counts[name] for name in names], step)
-            invalid = {found.index for found in questions.invalid_points(columns, design.rules)}
-            try:
-                answered = None if invalid else questions.answer(columns)
-            except InvalidPoint as trapped:
-                answered, invalid = None, {trapped.index}
-            if answered:
-                (before, *after), (doubt, *doubts) = answered.values[0].tolist(), answered.errors[0].tolist()
-                for name, value, error in zip(names, after, doubts, strict=True):
-                    change = value - before if not abs(value - before) <= 1e-14 * abs(before) else 0.0
-                    effects[name] = Effect(sign * step * change, error + doubt)
-                notes += answered.notes
-                if step < 0:
-                    notes.append(f"{listed(names)} cannot be one more, so the effect is that of the last one")
-                break
-            names = [name for point, name in enumerate(names, 1) if point not in invalid]
+        columns = _each_shifted(design, [counts[name] for name in names], step)
+        invalid = {found.point for found in questions.invalid_points(columns, design.rules)} if names else ()
+        names = [name for point, name in enumerate(names, 1) if point not in invalid]
+        if not names:
+            continue
+        answered = questions.answer(_each_shifted(design, [counts[name] for name in names], step))
+        (before, *after), (doubt, *doubts) = answered.values[0].tolist(), answered.errors[0].tolist()
+        for name, value, error in zip(names, after, doubts, strict=True):
+            change = 0.0 if abs(value - before) <= 1e-14 * abs(before) else value - before
+            effects[name] = Effect(sign * step * change, error + doubt)
+        notes += answered.notes
+        if step < 0:
+            notes.append(f"{listed(names)} cannot be one more, so the effect is that of the last one")
     return {name: effects.get(name, Effect(math.nan, 0.0)) for name in counts}, notes
 
 

@@ -15,7 +15,7 @@ from relc.ir.queries import Query
 from relc.ir.values import Values
 from relc.model import Model, Setting, checking, setting_text
 from relc.model.results import Result
-from relc.studies.axes import read_axis, read_value, value_text, values_at
+from relc.studies.axes import PLAIN_ZERO, read_axis, read_value, value_text, values_at
 from relc.studies.inputs import Inputs
 from relc.studies.problems import cause, placed
 from relc.studies.results import Solution
@@ -23,7 +23,7 @@ from relc.studies.search import Crossing, Search, Trial, edge
 
 _Bound = Literal["at least", "at most", "exactly", "any"]
 _UNDERFLOW = 1e-290
-_FIRST_GUESSES = ("1", "0.5", "0", "1 s", "1/s")
+_FIRST_GUESSES = ("1", "0.5", "1e-9", "1 s", "1/s", "2", "3", "0")
 
 
 def solve(
@@ -48,7 +48,7 @@ def solve(
     if not (trials := search.trials):
         value, refusal = next(iter(problem.refusals.items()))
         raise placed(refusal, f"at {name} = {problem.show(value)}")
-    best, bound = problem.settle(crossing, trials)
+    best, bound = problem.settle(crossing, trials, (low, high))
     notes = problem.notes(best, bound, trials, (low, high), ends)
     number = int(best.value) if problem.is_whole else best.value
     return Solution(
@@ -116,7 +116,9 @@ def _starts(model: Model, name: str, ends: tuple[Fraction, Fraction, Dimension] 
             raise ModelError(
                 error("bad-option", f"the ends of `between` are not of the kind of `{name}`", None, hint)
             )
-        if not ends or ends[0] <= design.values(param) <= ends[1]:
+        if not (ends or param.dimension or design.values(param)):
+            yield from (PLAIN_ZERO, "0 s", "0/s")  # A bare 0 does not say what it is a 0 of.
+        elif not ends or ends[0] <= design.values(param) <= ends[1]:
             yield value_text(design.values(param), ends[2] if ends else param.dimension)
     if ends:
         low, high, dimension = ends
@@ -187,10 +189,16 @@ class _Problem:
             return Trial(value, margin, margin >= 0 or bool(verdict.value), 0.0)
         return Trial(value, margin, bool(verdict.value) and not verdict.error, doubt)
 
-    def settle(self, crossing: Crossing | None, trials: list[Trial]) -> tuple[Trial, _Bound | None]:
+    def settle(
+        self, crossing: Crossing | None, trials: list[Trial], edges: tuple[float, float]
+    ) -> tuple[Trial, _Bound | None]:
         """The value to report, and on which side of it the target is met."""
         if crossing and not crossing.met.margin and 0 < abs(crossing.missed.margin) < _UNDERFLOW:
-            # A probability that merely became too small for a float is not 0.
+            # A probability that merely became too small for a float is not 0. At an edge, it may truly be.
+            rises = crossing.met.value > crossing.missed.value
+            last = trials[-1 if rises else 0]
+            if last.meets and last.value in edges and not self.is_whole:
+                return last, "at least" if rises else "at most"
             return crossing.missed, None
         if self._operator == "==":
             if crossing and not self.is_whole and _is_continuous(crossing, self.measured[crossing.met.value]):
@@ -243,9 +251,11 @@ class _Problem:
 
     def _shortest(self, crossing: Crossing) -> Trial:
         """0.1 and not 0.099999999999, where both do."""
-        value = float(f"{crossing.met.value:.9g}")
-        is_near = abs(value - crossing.met.value) < 1e-10 * min(abs(value), abs(1 - value) or 1)
-        trial = self.probe(value) if is_near and value != crossing.met.value and not self.is_whole else None
+        found = crossing.met.value
+        reach = max(1e-10 * min(abs(found), abs(1 - found)), 4 * math.ulp(found))
+        rounded = (float(f"{found:.{digits}g}") for digits in range(1, 16))
+        value = next((value for value in rounded if abs(value - found) <= reach), found)
+        trial = self.probe(value) if value != found and not self.is_whole else None
         return trial if trial and trial.meets else crossing.met
 
     def _values(self, value: float) -> Values:

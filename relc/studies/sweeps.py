@@ -16,7 +16,7 @@ from relc.ir.expressions import Expr
 from relc.ir.values import Values
 from relc.model import Model
 from relc.studies.axes import Axis, Range, first_settings, point_text, read_axes, values_at
-from relc.studies.batches import Answered, InvalidPoint, Questions, joined, sized_columns
+from relc.studies.batches import Answered, Questions, joined, sized_columns
 from relc.studies.inputs import Inputs
 from relc.studies.problems import cause, check_tolerance, placed
 from relc.studies.results import Sweep, SweptParameter, SweptQuery
@@ -53,7 +53,7 @@ def sweep(
     chunks = [range(first, min(first + width, size)) for first in range(0, size, width)]
     for chunk in chunks:  # So that a mistake in a range is found before the long work, and not near its end.
         for invalid in questions.invalid_points(_columns(questions, axes, chunk), design.rules):
-            raise placed(invalid.problem, _where(axes, chunk[invalid.index]))
+            raise placed(invalid.problem, _where(axes, chunk[invalid.point]))
     work = partial(_answer, questions, axes)
     found = joined(list(run_chunks(work, chunks, workers=workers, scheduler=scheduler, progress=progress)))
 
@@ -103,10 +103,7 @@ def _at_first_point(model: Model, axes: Sequence[Axis]) -> Model:
 
 
 def _answer(questions: Questions, axes: Sequence[Axis], chunk: range) -> Answered:
-    try:
-        return questions.answer(_columns(questions, axes, chunk))
-    except InvalidPoint as invalid:
-        raise placed(invalid.problem, _where(axes, chunk[invalid.index])) from None
+    return questions.answer(_columns(questions, axes, chunk))
 
 
 def _columns(questions: Questions, axes: Sequence[Axis], chunk: range) -> Columns:

@@ -42,7 +42,7 @@ def command(model: Model, output_format: str, **settings: Any) -> None:
 def _data(comparison: Comparison) -> dict[str, Any]:
     def by_query(design: ComparedDesign, field: str) -> dict[str, float | None]:
         pairs = zip(comparison.queries, design.results, strict=True)
-        return {query: result and getattr(result, field) for query, result in pairs}
+        return {query: getattr(result, field, None) for query, result in pairs}
 
     return {
         "rows": [

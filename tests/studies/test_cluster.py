@@ -1,0 +1,23 @@
+import pytest
+
+import relc
+
+distributed = pytest.importorskip("distributed")
+
+
+def test_a_cluster_gives_the_same_digits_without_the_models_files(tmp_path, monkeypatch):
+    home = tmp_path / "home"
+    home.mkdir()
+    (home / "times.csv").write_text("1\n3\n")
+    (home / "lib.rel").write_text('failure F param took = samples("times.csv", 1 s)')
+    (home / "m.rel").write_text(
+        'import "lib.rel" param p = 2 of 9 scenario m { step x takes took fails F: p }'
+    )
+    address = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **address) as cluster:
+        monkeypatch.chdir(home)  # The worker is elsewhere, so the relative paths mean nothing to it.
+        model, there = relc.load("m.rel"), {"scheduler": cluster.scheduler_address}
+        sweep = (model, {"p": "0:1:40000"}, ["failure", "time"])
+        assert relc.sweep(*sweep, **there) == relc.sweep(*sweep, workers=1)
+        draws = {"samples": 40_000, "seed": 3}
+        assert relc.uncertainty(model, **draws, **there) == relc.uncertainty(model, **draws, workers=1)
