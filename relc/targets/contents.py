@@ -14,7 +14,8 @@ _DEEPEST = 4
 
 def services_in_order(model: Graph) -> list[graph.Service]:
     """Each after all its callers, and otherwise in the order of the calls, which is how one reads them."""
-    backwards = parts_first(reversed(model.scenarios), lambda node: reversed(graph.children(node)))
+    roots: tuple[Node, ...] = model.scenarios[::-1]
+    backwards = parts_first(roots, lambda node: graph.children(node)[::-1])
     return [node for node in backwards if isinstance(node, graph.Service)][::-1]
 
 

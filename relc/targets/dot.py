@@ -51,7 +51,7 @@ class _Architecture:
         }
         self._on: dict[str | None, list[Resource | Instance]] = {}
         for resource in model.resources:
-            self._on.setdefault(resource.parent and resource.parent.name, []).append(resource)
+            self._on.setdefault(resource.parent.name if resource.parent else None, []).append(resource)
         for instance in model.instances:
             self._on.setdefault(instance.host, []).append(instance)
 
@@ -140,7 +140,8 @@ class _Control:
             self.shapes.append(Shape("close"))
 
     def _draw(self, root: Node) -> _Piece:
-        pending, piece = [self._statement(root)], None
+        pending = [self._statement(root)]
+        piece: _Piece | None = None
         while pending:
             try:
                 inner = pending[-1].send(piece) if piece else next(pending[-1])

@@ -65,7 +65,7 @@ def _usage(chain: Chain, space: StateSpace | None) -> tuple[dict[str, dict[State
     except LimitError:
         return (
             usage,
-            f"each state needs a weight, and there are more than {limit.most:,}; `relc check` has no such limit",
+            "each state needs a weight, and the chain is too large for that; `relc check` has no such limit",
         )
     weights, shifted = UsageWeights(space), space.inside(SHIFTED)
     for name in used:

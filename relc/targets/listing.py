@@ -50,7 +50,8 @@ class _Listing:
         for service in self._services:
             weight = f", weight {weights[service]}" if service in weights and len(weights) > 1 else ""
             yield ""
-            yield f"{'scenario' if service in weights else 'service'} {self._titles[service]}{weight}  // {service.span}"
+            kind = "scenario" if service in weights else "service"
+            yield f"{kind} {self._titles[service]}{weight}  // {service.span}"
             pending: list[tuple[int, Item]] = [(1, (service.body,))]
             while pending:
                 depth, item = pending.pop()
@@ -78,7 +79,7 @@ class _Listing:
             case graph.Service():
                 yield 0, f"call {self._titles[node]}"
             case graph.Sequence():
-                yield from [(0, (item,)) for item in node.items] or [(0, "nothing")]
+                yield from ((0, (item,)) for item in node.items) if node.items else [(0, "nothing")]
             case graph.Choice():
                 yield 0, "choose"
                 for chance, arm in zip(shower.chances(node.chances), node.arms, strict=True):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from fractions import Fraction
 
 from relc.diagnostics import ModelError, Refusal, error
 from relc.engines.protocol import Answers, Estimate, Options, never_happens
@@ -14,6 +13,9 @@ from relc.ir.values import Values
 from relc.targets.chain import Chain, build_chain, check_size, moving_terms, terms_in
 from relc.targets.extras import cut_note, extras_of
 from relc.targets.prism import write_model
+
+_MOST_BITS = 13_000
+"""Python will not print an integer of more than 4,300 digits."""
 
 
 def answer(
@@ -118,14 +120,19 @@ class _Check:
             bound += chain.cut * reply.steps * scale  # A run draws no more counts than it takes steps.
         if doubt and (chance := reply.values[doubt]):
             notes.append(
-                "resources age as if the branches of `parallel` and `vote` ran one after another; the error covers the difference"
+                "resources age as if the branches of `parallel` and `vote` ran one after another; "
+                "the error covers the difference"
             )
             bound += float(chance) * scale
         if self._has_exact_times if needs_times else self._has_exact_chances:
-            return Estimate(value, bound)
+            if max(value.as_integer_ratio()).bit_length() <= _MOST_BITS:
+                return Estimate(value, bound)
+            notes.append("an exact result has thousands of digits, so only its nearest double is given")
+            return Estimate(float(value), bound)
         if self._options.exact:
             notes.append(
-                "some numbers in the chain are no short fractions, so they were rounded to 17 digits before the exact solution"
+                "some numbers in the chain are no short fractions, "
+                "so they were rounded to 17 digits before the exact solution"
             )
         return Estimate(float(value), bound)
 

@@ -31,7 +31,7 @@ def inexpressible(measure: Measure) -> Diagnostic | None:
 
 
 def overlapping(measure: Measure) -> Diagnostic:
-    message = f"a Markov chain cannot take the longest of the timed branches of `parallel` or `vote`, which `{measure.kind}` needs"
+    message = f"`{measure.kind}` needs the longest branch of a `parallel` or `vote`, which a Markov chain cannot take"
     return error("unsupported", message, None, _OTHER_ENGINES)
 
 

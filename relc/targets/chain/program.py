@@ -52,7 +52,7 @@ Updates = Mapping[Variable, Term | Copy]
 
 class Jump(NamedTuple):
     target: Location
-    updates: Updates = {}
+    updates: Updates = {}  # noqa: RUF012 (never changed)
 
     def setting(self, updates: Updates) -> Jump:
         """The same jump, after `updates`."""

@@ -17,6 +17,8 @@ _ORDERS: dict[str, Callable[[float, float], bool]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_USUAL_MOVES = 10
+"""A state with many more, as where many resources age, counts as several."""
 
 
 class Move(NamedTuple):
@@ -40,6 +42,7 @@ class StateSpace:
         self.states: list[State] = [(0,) * (len(chain.variables) + 1)]
         self.moves: list[list[Move]] = []
         numbers = {self.states[0]: 0}
+        all_moves = 0
         for state in self.states:
             moves = []
             for chance, share, constants, copies in self._enabled(state):
@@ -53,7 +56,8 @@ class StateSpace:
                     self.states.append(key)
                 moves.append(Move(target, chance, share))
             self.moves.append(moves)
-            limit.check(len(self.states))
+            all_moves += len(moves)
+            limit.check(max(len(self.states), all_moves // _USUAL_MOVES))
 
     def location(self, state: State) -> Location:
         return self.chain.locations[state[0]]

@@ -111,7 +111,7 @@ def transform_of(shape: Shape, mp: Any, order: int) -> Transform:
             kept = mp.exp(rate * (rate * last**2 / 2 - first)) * mass / positive
             return kept, kept * last * (score + mp.npdf(score) / mass)
 
-    return {laws.Gamma: gamma, laws.Uniform: uniform, laws.Normal: normal}[shape.kind]
+    return gamma if shape.kind is laws.Gamma else uniform if shape.kind is laws.Uniform else normal
 
 
 def _normal_mass(mp: Any, score: Real) -> Real:
