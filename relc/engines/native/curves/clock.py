@@ -1,0 +1,22 @@
+"""What the algebras of this package share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from relc.engines.native.algebra import Algebra, Weight
+
+if TYPE_CHECKING:
+    from relc.engines.native.curves.leaves import Leaf
+
+
+class Clock(Algebra):
+    """Its weights have a `mass`, and come from leaves: the times that are drawn whole."""
+
+    keeps_time = True
+
+    def mass(self, weight: Weight) -> float:
+        return float(weight.mass)
+
+    def of(self, leaf: Leaf) -> Weight:
+        raise NotImplementedError

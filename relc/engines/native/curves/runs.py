@@ -1,0 +1,83 @@
+"""The curves of whole runs, over all scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+from relc.diagnostics import Refusal
+from relc.engines.native.algebra import Summary, Weight, joined
+from relc.engines.native.curves.clock import Clock
+from relc.engines.native.curves.curve import Curve, Family
+from relc.engines.native.curves.doubt import Doubt
+from relc.engines.native.curves.draws import TABLE_ERROR
+from relc.engines.native.curves.frequencies import Frequencies
+from relc.engines.native.curves.spectra import SpectrumClock
+from relc.engines.native.curves.timeline import Timeline
+from relc.engines.native.numbers import Numbers
+from relc.engines.native.reach import Reach
+from relc.engines.native.repetition import mixed
+from relc.engines.protocol import Estimate
+from relc.ir import graph
+from relc.ir.graph import OK, Graph
+from relc.ir.measures import Measure
+from relc.ir.values import Values
+
+
+class Runs:
+    def __init__(self, model: Graph, values: Values, measures: Sequence[Measure]) -> None:
+        self._numbers = Numbers(values)
+        shares = zip(self._numbers.chances(model.weights), model.scenarios, strict=True)
+        self._scenarios = [(share, scenario) for share, scenario in shares if share]
+        self._timeline = Timeline([scenario for _, scenario in self._scenarios], self._numbers)
+        self._outcomes = {measure.outcome for measure in measures if measure.kind == "time"}
+        self._families: dict[str | None, Family | Refusal] = {}
+
+    def curve(self, measure: Measure) -> Curve | None:
+        """None if no run has the measure's outcome."""
+        resource = measure.subject
+        if resource not in self._families:
+            try:
+                region = self._timeline.region(self._timeline.reach.roots, resource)
+                self._families[resource] = region.family(self._periods if resource else self._times)
+            except Refusal as refusal:
+                self._families[resource] = refusal
+        family = self._families[resource]
+        if isinstance(family, Refusal):
+            raise family
+        family.meter.work = 0.0  # The limit holds for each measure.
+        return family.curves.get(measure.outcome)
+
+    def doubt(self, measure: Measure) -> Doubt:
+        return self._timeline.doubt(measure.subject)
+
+    def survival(self, resource: str) -> Estimate:
+        """One value of the transform. A scenario's `with` may give the resource a lifetime of its own."""
+        timeline, numbers, broken = self._timeline, self._numbers, 0.0
+        for share, scenario in self._scenarios:
+            region = timeline.region([scenario], resource)
+            uses = (node.resource for node in Reach([scenario], numbers).nodes if isinstance(node, graph.Use))
+            if mttf := next((used.mttf for used in uses if used.name == resource), None):
+                clock = SpectrumClock(numbers, Frequencies(1 / numbers(mttf), 1.0, 1), None, timeline.meter)
+                period = _period(region.fold(clock)[0], clock)
+                broken += 0.0 if period.deficit is None else share * period.mass * period.deficit[0, 0].real
+        doubt = timeline.doubt(resource)
+        # The error of a table's cells cancels but for a small part, since the lifetime's curve is smooth.
+        share = doubt.tail + doubt.mean + doubt.has_tabulated_laws * TABLE_ERROR
+        error = min(doubt.chance + doubt.mean + TABLE_ERROR, broken * share) + doubt.lost
+        return Estimate(min(max(1 - float(broken), 0.0), 1.0), float(error))
+
+    def _run(self, summaries: list[Summary]) -> Summary:
+        return mixed(zip([share for share, _ in self._scenarios], summaries, strict=True))
+
+    def _times(self, summaries: list[Summary], clock: Clock) -> dict[Hashable, Weight]:
+        run = self._run(summaries)
+        ended = [weight for outcome, weight in run.items() if outcome >= OK]
+        return {o: joined(ended) if o is None else run.get(o, clock.zero) for o in self._outcomes}
+
+    def _periods(self, summaries: list[Summary], clock: Clock) -> dict[Hashable, Weight]:
+        return {None: _period(self._run(summaries), clock)}
+
+
+def _period(summary: Summary, clock: Clock) -> Weight:
+    ended = [weight for outcome, weight in summary.items() if outcome >= OK]
+    return joined([weight.until_last + clock.one * float(weight.never) for weight in ended])

@@ -1,0 +1,135 @@
+"""Choosing the times at which curves are tabulated, and opening the windows that those times need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from relc.engines.native.curves.curve import Curve
+from relc.engines.native.curves.frequencies import Array
+
+_MOST_TIMES = 40_000
+_MOST_SEEDED_JUMPS = 300
+_MOST_PARTS = 16
+_ROUNDS = 24
+_ESSENTIAL = 100
+"""An error this many times the tolerance is worth ten times the work."""
+
+
+class Reading(NamedTuple):
+    """Of one distribution at some times."""
+
+    rest: Array
+    """The probability above each, without the listed jumps."""
+    above: Array
+    errors: Array
+
+
+def far_end(curve: Curve) -> float:
+    mean, variance, _, high, excess = curve.time
+    # Past the last of these, by Chebyshev's inequality, lies less than 1e-10 of the mean.
+    return (
+        min(high * (1 + 1e-11), mean + excess, mean + 3e9 * max(variance / mean, math.sqrt(variance)))
+        if mean
+        else 0.0
+    )
+
+
+def seed_times(curves: Sequence[Curve]) -> Array:
+    """Since the curves only fall, halving finds whatever lies between these."""
+    end = max(map(far_end, curves))
+    seeds = [np.array([0.0, end])]
+    for curve in curves:
+        mean, variance, low, high, _ = curve.time
+        if mean:
+            seeds.append(np.array([low, high]))
+            seeds.append(
+                2.0 ** np.arange(math.floor(math.log2(mean)) - 2, math.log2(max(far_end(curve), mean)))
+            )
+            seeds.append(curve.times[np.argsort(-curve.jumps.masses)[:_MOST_SEEDED_JUMPS]])
+            if 100 * variance < mean * mean:
+                seeds.append(mean + math.sqrt(variance) * np.array([-8.0, -2.0, 2.0, 8.0]))
+    times = np.unique(np.concatenate(seeds))
+    return times[(times >= 0) & (times <= end)]
+
+
+class Sampler:
+    def __init__(
+        self,
+        curves: Sequence[Curve],
+        read: Callable[[Array], Mapping[Hashable, Reading]],
+        tolerance: Callable[[Array, Array], Array],
+        work: float,
+    ) -> None:
+        """`read` gives what is to be tabulated, from `curves`. `tolerance` takes times and the probabilities above."""
+        self._curves = curves
+        self._read = read
+        self._tolerance = tolerance
+        self._work = work
+        self._given_up: dict[Curve, list[float]] = {curve: [] for curve in curves}
+
+    def run(self, edges: Array) -> tuple[Array, Mapping[Hashable, Reading]]:
+        """The edges of cells with their middles between them, and the readings there."""
+        shortest = 1e-11 * min(curve.time.mean for curve in self._curves)
+        for _ in range(_ROUNDS):
+            widths = np.diff(edges)
+            times = np.append(np.column_stack([edges[:-1], edges[:-1] + widths / 2]), edges[-1])
+            readings = self._sharpened(times)
+            excess = np.zeros(len(widths))
+            for rest, above, errors in readings.values():
+                bends = abs(rest[1::2] - (rest[:-1:2] + rest[2::2]) / 2)
+                allowed = 2 * self._tolerance(times[2::2], above[2::2]) + 1e-15 * above[:-1:2]
+                allowed += errors[:-1:2] + errors[1::2] + errors[2::2] + 1e-300
+                # A curve that is odd about the middle shows no bend, so no cell may hold much.
+                heavy = (rest[:-1:2] - rest[2::2]) / (allowed + 0.02)
+                excess = np.maximum.reduce([excess, bends / allowed, heavy**2])
+            parts = np.where(excess > 1, np.clip(np.ceil(1.15 * np.sqrt(excess)), 2, _MOST_PARTS), 1).astype(
+                int
+            )
+            parts[widths < shortest + 1e-13 * edges[1:]] = 1
+            if parts.max() == 1 or 2 * parts.sum() > _MOST_TIMES:
+                break
+            within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+            edges = np.append(
+                np.repeat(edges[:-1], parts) + np.repeat(widths / parts, parts) * within, edges[-1]
+            )
+        return times, readings
+
+    def _sharpened(self, times: Array) -> Mapping[Hashable, Reading]:
+        readings = self._read(times)
+        matters = np.zeros(len(times), bool)
+        for _, above, errors in readings.values():
+            matters |= errors > self._tolerance(times, np.maximum(above - errors, 0.0))
+        opened = [self._sharpen(curve, times[matters]) for curve in self._curves if matters.any()]
+        return self._read(times) if any(opened) else readings
+
+    def _sharpen(self, curve: Curve, times: Array) -> bool:
+        """From the latest time down, since a window also serves the times below its horizon."""
+        opened, given_up = False, self._given_up[curve]
+        while len(times) and len(given_up) < 12:
+            rest, errors, noise = curve.rest_above(times)
+            above = (
+                np.maximum(rest - errors, 0.0)
+                + curve.listed_above[np.searchsorted(curve.times, times, "right")]
+            )
+            goals = self._tolerance(times, above) / 2
+            wanting = errors > goals + 3 * noise
+            for time in given_up:
+                wanting &= abs(times - time) > 0.1 * time
+            if not wanting.any():
+                break
+            times, errors, goals = times[wanting], errors[wanting], goals[wanting]
+            unseen = np.flatnonzero(errors >= curve.rest / 2)
+            index = unseen[-1] if len(unseen) else np.argmax(errors / goals * (times > times[-1] / 3))
+            is_essential = (
+                len(unseen) or errors[index] > _ESSENTIAL * self._tolerance(times[:1] * 0, np.ones(1))[0]
+            )
+            work = math.inf if len(unseen) else self._work + (2e9 if is_essential else 0)
+            if curve.sharpen(float(times[index]), float(goals[index]), work):
+                opened = True
+            else:
+                given_up.append(float(times[index]))
+        return opened

@@ -1,0 +1,153 @@
+"""Pictures of the distributions of a run's time and of the usage periods."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from relc.diagnostics import ModelError, Refusal, error
+from relc.display import fitting_unit, show, show_number
+from relc.ir import graph
+from relc.ir.measures import Measure
+from relc.plots.figures import new_figure, picture_format, render, save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from relc.engines.native.curves import Outline
+    from relc.model import Model
+
+_MOST_ROWS = 24
+_MOST_LABELS = 6
+_WIDTH, _ROW_HEIGHT = 10, 2.3
+
+
+def curves_of(model: Model, most: int | None = None) -> dict[str, Outline]:
+    """By `time` and by `usage(R)` for each resource that is used; with `most`, only the first so many."""
+    from relc.engines.native.curves import outlines
+
+    design = model.design
+    design.check_runnable()
+    if design.endless_timing:
+        raise Refusal(design.endless_timing)
+    measures = dict(list(_measures(model).items())[:most])
+    found = outlines(design.graph, design.values, [*measures.values()])
+    return {name: outline for name, outline in zip(measures, found, strict=True) if outline}
+
+
+def plot_curves(model: Model, path: str | os.PathLike[str]) -> None:
+    """Draw the density and cumulative curves to a `.svg` or `.png` file."""
+    picture_format(path)
+    curves = _drawable(model)
+    with new_figure(_WIDTH, 0.3 + _ROW_HEIGHT * len(curves)) as figure:
+        draw_curves(figure, curves, len(_measures(model)))
+        save(figure, path)
+
+
+def curves_svg(model: Model) -> str:
+    """The same picture as SVG text. Raises `ModelError` if nothing takes time, and `Refusal` past a limit."""
+    curves = _drawable(model)
+    with new_figure(_WIDTH, 0.3 + _ROW_HEIGHT * len(curves)) as figure:
+        draw_curves(figure, curves, len(_measures(model)))
+        return render(figure, "svg").decode()
+
+
+def draw_curves(figure: Figure, curves: Mapping[str, Outline], in_all: int = 0) -> None:
+    """A row for each curve."""
+    if in_all > len(curves):
+        figure.suptitle(f"The first {len(curves) - 1} of {in_all - 1:,} usage periods")
+    rows = figure.subplots(len(curves), 2, squeeze=False)
+    for (name, outline), (left, right) in zip(curves.items(), rows, strict=True):
+        unit, size = fitting_unit(outline.edges[-1] / 2)
+        size = 1.0 if outline.is_wide else size
+        _draw_density(left, outline, unit, size)
+        _draw_cumulative(right, outline, size)
+        left.set_title(f"{name}: density", loc="left")
+        right.set_title(f"{name}: cumulative", loc="left")
+        for axes in (left, right):
+            _set_time_axis(axes, outline, unit, size)
+
+
+def _measures(model: Model) -> dict[str, Measure]:
+    used = {node.resource.name for node in model.design.graph.nodes if isinstance(node, graph.Use)}
+    periods = {
+        f"usage({name})": Measure("usage", name) for name in model.design.program.resources if name in used
+    }
+    return {"time": Measure("time"), **periods}
+
+
+def _drawable(model: Model) -> dict[str, Outline]:
+    model.design.check_runnable()
+    if not graph.takes_time(model.design.graph.nodes):
+        hint = "give a step a time, as in `step work takes 5 ms`"
+        raise ModelError(
+            error("bad-option", "nothing in this model takes time, so there is no curve", None, hint)
+        )
+    return curves_of(model, _MOST_ROWS)
+
+
+def _draw_density(axes: Axes, outline: Outline, unit: str, size: float) -> None:
+    import numpy as np
+
+    edges = outline.edges / size
+    chances = outline.density * np.diff(outline.edges)
+    heights = chances / np.diff(np.log10(edges) if outline.is_wide else edges)
+    has_density = chances.sum() > 1e-6 * outline.jump_chances[outline.jump_times > 0].sum() + 1e-12
+    if has_density:
+        axes.stairs(heights, edges, fill=True, alpha=0.3, color="C0")
+        axes.stairs(heights, edges, baseline=None, color="C0")
+        axes.set(
+            ylabel="probability per decade" if outline.is_wide else f"probability per {unit}", ylim=(0, None)
+        )
+    visible = outline.jump_times >= outline.edges[0]
+    if not visible.all():
+        at_zero = f"exactly 0 with probability {show_number(float(outline.jump_chances[0]), 4)}"
+        axes.set_title(at_zero, loc="right", color="C1", fontsize="small")
+    if visible.any():
+        stems = axes.twinx() if has_density else axes
+        times, jumps = outline.jump_times[visible] / size, outline.jump_chances[visible]
+        stems.vlines(times, 0, jumps, color="C1", clip_on=False, zorder=3)
+        stems.plot(times, jumps, "o", color="C1", markersize=3, clip_on=False, zorder=3)
+        stems.set_ylim(0, 1.15 * jumps.max())
+        stems.set_ylabel("probability of exactly this", color="C1")
+        stems.grid(not has_density)
+        for time, jump in zip(times, jumps, strict=True) if len(times) <= _MOST_LABELS else ():
+            label = show_number(float(jump), 3)
+            stems.annotate(
+                label, (time, jump), (4, 2), textcoords="offset points", color="C1", fontsize="small"
+            )
+
+
+def _draw_cumulative(axes: Axes, outline: Outline, size: float) -> None:
+    axes.plot(outline.times / size, outline.cumulative, color="C0", zorder=3)
+    digits = 3 if outline.edges[0] < 0.9 * outline.edges[-1] else 7
+    axes.axvline(
+        outline.mean / size, color="grey", linestyle=":", label=f"mean {show(outline.mean, 1, digits)}"
+    )
+    for (level, time), marker in zip(outline.quantiles.items(), "os^", strict=True):
+        label = f"{level:.0%} within {show(time, 1, digits)}"
+        axes.plot(time / size, level, marker, color="C3", markersize=4, label=label, zorder=4)
+    axes.set(ylabel="probability of at most this", ylim=(-0.02, 1.04))
+    axes.legend(
+        loc="best" if outline.quantiles[0.5] > outline.edges[len(outline.edges) // 2] else "lower right"
+    )
+
+
+def _set_time_axis(axes: Axes, outline: Outline, unit: str, size: float) -> None:
+    from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+    low, high = outline.edges[0] / size, outline.edges[-1] / size
+    if outline.is_wide:
+        marks = [10.0**power for power in range(-12, 2)] + [60, 600, 3600, 36_000, 864_000]
+        marks = [
+            mark for mark in marks + [31_557_600 * 10.0**power for power in range(30)] if low <= mark <= high
+        ]
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(FixedLocator(marks[:: len(marks) // 8 + 1]))
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: show(value, 1, 3)))
+    else:
+        axes.set_xlabel(unit)
+    axes.set_xlim(low, high)
