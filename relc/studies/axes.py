@@ -19,7 +19,7 @@ from relc.model import Model, Setting, loads, setting_text
 Range = str | Iterable[Setting]
 """As `--vary` writes it, or the values themselves."""
 
-PLAIN_ZERO = "0 * 1"
+PLAIN_ZERO = "1 - 1"
 """A bare 0 also passes for a duration, and a range that begins with it would then be taken for seconds."""
 
 

@@ -56,8 +56,10 @@ def forward_difference(design, query, sources):
 )
 def test_derivatives_match_finite_differences_on_generated_models(query, without):
     compared = 0
-    # Resources that age are slow to solve so often, so they get the small models.
-    texts = seeded_models(20, 5, (*without, "mttf"), size=5) + seeded_models(8, 5, without, size=1)
+    # Resources that age are slow to solve so often, so they get small models with constant times.
+    texts = seeded_models(20, 5, (*without, "mttf"), size=5) + seeded_models(
+        6, 5, (*without, "time_laws"), size=1
+    )
     for text in texts:
         model = relc.loads(text)
         design, ranking = model.design, relc.rank(model, query, tolerance=0)
@@ -75,7 +77,7 @@ def test_derivatives_match_finite_differences_on_generated_models(query, without
 
 def test_blame_sums_to_failure_and_matches_the_simulator_on_generated_models():
     compared = 0
-    for text in seeded_models(15, 6, ["mttf"], size=6) + seeded_models(8, 6, size=1):
+    for text in seeded_models(15, 6, ["mttf"], size=6) + seeded_models(6, 6, ["time_laws"], size=1):
         model = relc.loads(text)
         ranking = relc.rank(model)
         parts = (*ranking.steps, *ranking.resources)

@@ -130,3 +130,7 @@ def test_command(run, piped):
 def test_bad_usage(run, flags):
     done = run("solve", MODEL, *flags)
     assert (done.code, done.out) == (2, "")
+
+
+def test_a_bare_zero_may_be_a_duration():
+    assert solved("t", "time <= 1 s", "param t = 0 scenario m { loop 4 { step x takes t } }").text == "250 ms"

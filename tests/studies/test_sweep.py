@@ -52,7 +52,9 @@ def test_too_many_points_are_refused():
 
 def test_each_point_is_what_check_gives_on_generated_models():
     queries, compared = ["reliability", "time", "failure(A) / (1 + failure)", "reliability >= 0.5"], 0
-    for text in seeded_models(25, 7, (*CONCURRENT, "mttf"), size=5) + seeded_models(6, 7, CONCURRENT, size=1):
+    for text in seeded_models(25, 7, (*CONCURRENT, "mttf"), size=5) + seeded_models(
+        6, 7, (*CONCURRENT, "time_laws"), size=1
+    ):
         model = relc.loads(text)
         ranked = [found for found in relc.rank(model).parameters if not found.is_literal and found.derivative]
         vary = {

@@ -86,7 +86,7 @@ def test_alternatives_from_different_trials_are_scaled_and_said_to_be():
 
 def test_instances_share_their_components_evidence():
     text = "component C { param p = 5 of 10 } instance a = C instance b = C instance c = C(p = 5 of 10) scenario m {}"
-    result = study(text, "a.p - b.p", "a.p - c.p")
+    result = study(text, "a.p - b.p", "a.p - c.p", samples=500)
     assert result.results[0].high == 0 < result.results[1].high
     assert [(found.name, found.shared_with) for found in result.parameters] == [
         ("a.p", ("b.p",)),
