@@ -1,7 +1,8 @@
 """The corpus in `bad/`: models beside the messages that they get.
 
 A case is `=== title`, the model, `---` and the messages. In the model, a line `//! set p = 1`, `//! variant V`,
-`//! scenario s` or `//! query Q` stands for that option, and `//! file NAME` starts another file.
+`//! scenario s`, `//! query Q` or `//! keep p` stands for that option, `//! grow it` for that command, and
+`//! file NAME` starts another file.
 After a change of wording, run these tests with UPDATE_SNAPSHOTS=1 and read the difference.
 """
 
@@ -37,6 +38,10 @@ def messages(model):
         loaded = relc.load("m.rel", *option("variant") or [None], settings, *option("scenario"))
         if option("query"):
             loaded.check_all(option("query"))
+        for name in option("keep"):
+            loaded.compile("prism", keep=name)
+        if option("grow"):
+            relc.grow(loaded, runs=2, workers=1)
     except relc.RelcError as problem:
         return str(problem)
     return "\n\n".join(map(str, loaded.warnings))
@@ -56,17 +61,23 @@ def test_the_messages_are_those_of_the_snapshot(path, title, model, snapshot, tm
 
 
 def codes_in_the_source():
-    """The first argument of each call that makes a diagnostic, by whatever name, with the file that has it."""
+    """Each code, with the stages that have it."""
     found = {}
     for path in sorted((ROOT / "relc").rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        source = path.read_text("utf-8")
+        for node in ast.walk(ast.parse(source)) if "relc.diagnostics" in source else ():
+            first = None
             if isinstance(node, ast.Call) and len(node.args) > 1:
                 called = getattr(node.func, "attr", getattr(node.func, "id", ""))
-                if re.fullmatch(r"_?(error|warning|warn)", called):
-                    for part in ast.walk(node.args[0]):
-                        text = getattr(part, "value", None)
-                        if isinstance(text, str) and re.fullmatch(r"[a-z]+(-[a-z]+)*", text):
-                            found.setdefault(text, set()).add(path.relative_to(ROOT / "relc").parts[0])
+                first = node.args[0] if re.fullmatch(r"_?(error|warning|warn)", called) else None
+            elif isinstance(node, ast.keyword) and node.arg == "code":
+                first = node.value
+            elif isinstance(node, ast.Tuple) and path.name == "findings.py":  # A table of warnings.
+                first = node.elts[0]
+            for part in ast.walk(first) if first else ():
+                text = getattr(part, "value", None)
+                if isinstance(text, str) and re.fullmatch(r"[a-z]+(-[a-z]+)*", text):
+                    found.setdefault(text, set()).add(path.relative_to(ROOT / "relc").parts[0])
     return found
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
@@ -160,3 +161,10 @@ def test_expressions_may_nest_up_to_the_limit():
     text = "max(1, 0 < p + p * -p^" * depth + "p" + ")" * depth
     model = relc.loads(f"param p = 1 scenario a {{ step x takes 1 s * {text} }}")
     assert model.check(f"time * {text}").value == 1
+
+
+def test_the_manual_states_each_limit():
+    manual = (Path(__file__).parents[2] / "docs/language.md").read_text("utf-8")
+    for name in {"IMPORTS", *(case.split()[0] for case in PAST_A_LIMIT)}:
+        limit = getattr(limits, name)
+        assert f"| {limit.most:,} | {limit.what} |" in manual
