@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
@@ -95,7 +96,7 @@ class Program:
         """The file-level instances, with those that the variant adds or replaces."""
         changes = variant.changes if variant else ()
         replaced = {change.name.text: change for change in changes if isinstance(change, tree.Instance)}
-        return {**self.instances, **replaced} if replaced else self.instances
+        return ChainMap(replaced, self.instances) if replaced else self.instances
 
     def port_type(self, port: tree.Port) -> Interface | Component | None:
         return self.interfaces.get(port.type.text) or self.components.get(port.type.text)

@@ -57,6 +57,7 @@ class Equipment:
 
     def _resource(self, resource: tree.Resource) -> Resource:
         name, span, build = resource.name.text, resource.span, self._shop.builder
+        build.count(1, span)
         demands = self._parameters.demands(None, self._scenario, name, dry=self._dry)
         given = {
             key.text: demands.number(

@@ -70,9 +70,8 @@ class Services:
             return graph.Sequence((), call.span)
 
         equipment = Equipment(self._shop, self._parameters, None, dry=True)
-        ServiceBody(name, placed, demands, equipment, Suspicions(self._shop), callee, lambda node: node).node(
-            service.body
-        )
+        unheard = Suspicions(self._shop)
+        ServiceBody(name, placed, demands, equipment, unheard, callee, self._counted).node(service.body)
 
     def _declaration(self, activation: Activation) -> tree.Service | tree.Scenario:
         placed, name = activation.placed, activation.name
@@ -130,9 +129,13 @@ class Services:
         assert isinstance(service, graph.Service)
         return service
 
-    def _keep(self, node: Node) -> Node:
+    def _counted(self, node: Node) -> Node:
         self._nodes += 1
         if self._nodes > limits.GRAPH_NODES.most:
             raise limits.GRAPH_NODES.passed(node.span)
+        return node
+
+    def _keep(self, node: Node) -> Node:
+        self._counted(node)
         # What a scenario's `with` does not touch is then the same node in every scenario.
         return self._shop.builder.shared(node) if self._several_views else node
