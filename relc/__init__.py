@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from relc.model.results import Check as Check
     from relc.model.results import Requirement as Requirement
     from relc.model.results import Result as Result
+    from relc.report import build_report as build_report
     from relc.studies.campaign_results import CampaignResult as CampaignResult
     from relc.studies.campaign_results import CampaignSweep as CampaignSweep
     from relc.studies.campaigns import grow as grow
@@ -44,6 +45,7 @@ _EXPORTS = {
     "relc.learn.results": ("LearnedModel",),
     "relc.model": ("Model", "load", "loads"),
     "relc.model.results": ("Check", "Requirement", "Result"),
+    "relc.report": ("build_report",),
     "relc.studies.campaign_results": ("CampaignResult", "CampaignSweep"),
     "relc.studies.campaigns": ("grow", "grow_sweep"),
     "relc.studies.comparison": ("compare",),

@@ -1,0 +1,227 @@
+"""What this model's prediction rests on, read from the model, so that a review can challenge each point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from relc.diagnostics import Span, listed, plural
+from relc.display import show
+from relc.ir import graph, laws
+from relc.ir.design import Design
+from relc.ir.expressions import Literal
+from relc.report.wording import percent
+from relc.studies.inputs import Inputs
+from relc.syntax import tree
+
+
+class Assumption(NamedTuple):
+    claim: str
+    consequence: str
+
+
+class Parameter(NamedTuple):
+    name: str
+    value: str
+    written: str
+    basis: str
+    span: Span
+
+
+def assumptions(design: Design) -> list[Assumption]:
+    topics = (_independence, _usage, _numbers, _perfect_parts, _resources, _handling, _times, _growth)
+    return [assumption for topic in topics for assumption in topic(design)]
+
+
+def parameters(design: Design) -> list[Parameter]:
+    rows = {}
+    for name, found in design.parameters.items():
+        for param in found:
+            basis = "observed" if param.observed else "a range" if param.bounds else "stated"
+            value = show(design.values(param), param.dimension)
+            rows[name, value] = Parameter(name, value, " ".join(param.span.text.split()), basis, param.span)
+    return sorted(rows.values(), key=lambda row: (row.basis == "stated", row.span.start))
+
+
+def _steps(design: Design) -> list[graph.Step]:
+    return [node for node in design.graph.nodes if isinstance(node, graph.Step)]
+
+
+def _used_resources(design: Design) -> list[graph.Resource]:
+    return list(dict.fromkeys(node.resource for node in design.graph.nodes if isinstance(node, graph.Use)))
+
+
+def _independence(design: Design) -> Iterator[Assumption]:
+    lasting = [resource.name for resource in _used_resources(design) if resource.can_break]
+    lasting += [
+        step.site.name for step in _steps(design) if any(it.persistent for it in step.rates + step.faults)
+    ]
+    shared = (
+        f"The only shared causes are what stays broken for the rest of a run: {listed(lasting)}."
+        if lasting
+        else "Nothing in this model stays broken, so no two failures have a shared cause."
+    )
+    yield Assumption(
+        "Failures are independent.",
+        f"{shared} A cause that is not modelled, such as one bug in several replicas or an input that fails "
+        "every time, would make retries and redundancy help less than predicted.",
+    )
+    yield Assumption(
+        "Each run stands alone.",
+        "Nothing carries over from one run to the next, and runs do not compete: there are no queues, and load "
+        "changes neither times nor failure probabilities.",
+    )
+
+
+def _usage(design: Design) -> Iterator[Assumption]:
+    model = design.graph
+    weights = design.values.chances(model.weights)
+    mix = sorted(zip(model.scenarios, weights, strict=True), key=lambda pair: -pair[1])
+    if len(mix) == 1:
+        profile = f"Every run follows the scenario `{mix[0][0].name}`."
+    else:
+        shares = [f"`{scenario.name}` ({percent(weight)})" for scenario, weight in mix[:8]]
+        shares += [plural(len(mix) - 8, "rarer scenario")] * (len(mix) > 8)
+        profile = f"Runs follow {', '.join(shares[:-1])} or {shares[-1]}."
+    if any(isinstance(node, (graph.Choice, graph.Flow)) and not _is_try(node) for node in model.nodes):
+        profile += " Each branch is drawn afresh, whatever path led to it."
+    yield Assumption(
+        "The system is used as the scenarios say.", f"{profile} Other use has another reliability."
+    )
+
+
+def _is_try(node: graph.Node) -> bool:
+    return isinstance(node, graph.Flow) and node.keyword == "try"
+
+
+def _numbers(design: Design) -> Iterator[Assumption]:
+    inputs = Inputs(design).named()
+    literals = {it.name for it in inputs if isinstance(it, Literal)}
+    named = {it.name: bool(it.observed or it.bounds) for it in inputs if not isinstance(it, Literal)}
+    doubted = [name for name, has_doubt in named.items() if has_doubt]
+    exact = [plural(len(named) - len(doubted), "parameter")] * (len(named) > len(doubted))
+    exact += [f"{plural(len(literals), 'number')} written in place as a probability or rate"] * bool(literals)
+    if exact:
+        rest = (
+            f"Only the uncertainty of {listed(doubted)} is counted."
+            if doubted
+            else "No uncertainty is stated."
+        )
+        yield Assumption(
+            "The numbers are right.", f"The prediction takes as given {' and '.join(exact)}. {rest}"
+        )
+
+
+def _perfect_parts(design: Design) -> Iterator[Assumption]:
+    model, values = design.graph, design.values
+    called = {node.instance for node in model.nodes if isinstance(node, graph.Service)}
+    fallible = {
+        step.site.instance
+        for step in _steps(design)
+        if any(it.growth or values(it.value) for it in step.rates + step.faults)
+    }
+    fallible |= {node.site.instance for node in model.nodes if isinstance(node, (graph.Raise, graph.Vote))}
+    if flawless := [it.name for it in model.instances if it.name in called and it.name not in fallible]:
+        yield Assumption(
+            "Some software never fails by itself.",
+            f"No step of {listed(flawless)} can fail, so a defect there is not counted.",
+        )
+    composites = {it.name.rpartition(".")[0] for it in model.instances}
+    if idle := [it.name for it in model.instances if it.name not in called and it.name not in composites]:
+        yield Assumption("What is not called does not matter.", f"No scenario reaches {listed(idle)}.")
+
+    unplaced = [it.name for it in model.instances if it.name in called and not it.host]
+    sound = [it.name for it in _used_resources(design) if not (it.can_break or it.loss)]
+    hosts = {it.name: it.host for it in model.instances}
+    unlinked = [
+        f"{it.name} → {wire.target}"
+        for it in model.instances
+        for wire in it.wires
+        if it.name in called and not wire.links and it.host and hosts[wire.target] not in (None, it.host)
+    ]
+    if not _used_resources(design):
+        yield Assumption(
+            "Hardware and networks never fail.", "No run uses a host, a link or any other resource."
+        )
+    elif unplaced or sound or unlinked:
+        gaps = [
+            f"There is no host for {listed(unplaced)}." * bool(unplaced),
+            f"There is no `mttf`, `availability` or `loss` for {listed(sound)}." * bool(sound),
+            f"There is no link between the hosts for {listed(unlinked)}." * bool(unlinked),
+        ]
+        yield Assumption(
+            "Hardware and networks that are not modelled never fail.", " ".join(filter(None, gaps))
+        )
+
+
+def _resources(design: Design) -> Iterator[Assumption]:
+    ageing = [resource for resource in _used_resources(design) if resource.mttf]
+    if ageing:
+        text = "One with an `mttf` breaks at a constant rate, used or idle, and is not repaired during a run."
+        if fresh := [resource.name for resource in ageing if not resource.down_at_start]:
+            text += f" Every run finds {listed(fresh)} working at its start, for want of an `mttr` or `availability`."
+        yield Assumption("Resources do not wear out.", text)
+
+
+def _handling(design: Design) -> Iterator[Assumption]:
+    services = list(
+        dict.fromkeys(node.name for node in design.graph.nodes if isinstance(node, graph.Service))
+    )
+    components = {it.name: design.program.components[it.component] for it in design.graph.instances}
+    perfect = []
+    for name in services:
+        instance, _, service = name.rpartition(".")
+        body = (
+            components[instance].services[service].body if instance else design.program.scenarios[name].body
+        )
+        if any(map(_detects_perfectly, tree.statements_in(body))):
+            perfect.append(name)
+    if perfect:
+        yield Assumption(
+            "Handlers notice every failure.",
+            f"In {listed(perfect)}, failures are handled without a `detect` clause: each is seen for what it is, "
+            "and there are no false alarms.",
+        )
+    if votes := [node.site.service for node in design.graph.nodes if isinstance(node, graph.Vote)]:
+        yield Assumption(
+            "Versions fail independently, and the voter is perfect.",
+            f"This concerns the vote in {listed(votes)}. Versions that stumble over the same hard inputs would "
+            "outvote the right answer more often.",
+        )
+
+
+def _detects_perfectly(statement: tree.Statement) -> bool:
+    if isinstance(statement, tree.Retry):
+        return statement.detect is None
+    return isinstance(statement, tree.Try) and any(part.detect is None for part in statement.attempts[:-1])
+
+
+def _times(design: Design) -> Iterator[Assumption]:
+    if not graph.takes_time(design.graph.nodes):
+        return
+    steps = _steps(design)
+    text = "Each is drawn afresh, so a slow step says nothing about the next. Calls and links take no time."
+    if instant := [step.site.name for step in steps if not step.time]:
+        text += f" Nor does any step without `takes`: {listed(instant)}."
+    if measured := [step.site.name for step in steps if isinstance(step.time, laws.Samples)]:
+        text += (
+            f" The times of {listed(measured)} are measured samples, so none is longer than the longest seen."
+        )
+    yield Assumption("Times are independent.", text)
+    is_persistent = any(hazard.persistent for step in steps for hazard in step.rates + step.faults)
+    if is_persistent or any(resource.can_break for resource in _used_resources(design)):
+        yield Assumption(
+            "Times describe runs in which nothing stays broken.",
+            "For times and usage periods, resources always work and `persistent` is ignored. Other failures and "
+            "their handling count. Reliability and blame count everything.",
+        )
+
+
+def _growth(design: Design) -> Iterator[Assumption]:
+    if growing := [growth.instance for growth in design.graph.growths]:
+        text = (
+            f"The failure rates of {listed(growing)} are those of their growth models at the time `tested`."
+        )
+        if design.graph.campaigns:
+            text += " Only under Campaigns do they fall further; a repair always succeeds and adds no fault."
+        yield Assumption("Faults are found as the growth models say.", text)

@@ -1,0 +1,60 @@
+"""Each part's share of the failures, and the shade that stands for it."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections import defaultdict
+
+from relc.ir import graph
+from relc.studies.results import Ranking
+
+_SHADES_BEGIN = (0.05, 0.15, 0.35, 0.7)
+"""In parts of the greatest blame, so that 100 small components do not all look alike."""
+
+
+class Blame:
+    """Shares are of the failure probability, and None if there is no ranking."""
+
+    def __init__(self, model: graph.Graph, ranking: Ranking | None) -> None:
+        self.is_known = ranking is not None
+        self._failure = ranking.failure if ranking else 0.0
+        self._instances = {part.name: part.blame for part in ranking.instances} if ranking else {}
+        self._resources = {part.name: part.blame for part in ranking.resources} if ranking else {}
+        self.sites = {
+            node.site.name: node.site
+            for node in reversed(model.nodes)
+            if isinstance(node, (graph.Step, graph.Raise, graph.Vote))
+        }
+        self._own: dict[str, float] = defaultdict(float)
+        for part in ranking.steps if ranking else ():
+            site = self.sites[part.name]
+            self._own[site.instance or site.service] += part.blame
+
+        largest = self.share(max((*self._own.values(), *self._resources.values()), default=0.0)) or 1.0
+        self.thresholds = [_rounded(largest * part) for part in _SHADES_BEGIN]
+        """The shares at which the second and each further shade begin."""
+
+    def share(self, blame: float) -> float | None:
+        if not self.is_known:
+            return None
+        return min(blame / self._failure, 1.0) if self._failure else 0.0
+
+    def of_instance(self, name: str) -> float | None:
+        """With its inner instances."""
+        return self.share(self._instances.get(name, 0.0))
+
+    def of_own_steps(self, name: str) -> float | None:
+        return self.share(self._own.get(name, 0.0))
+
+    of_scenario = of_own_steps
+
+    def of_resource(self, name: str) -> float | None:
+        return self.share(self._resources.get(name, 0.0))
+
+    def shade(self, share: float | None) -> int:
+        """0 for no blame at all, and otherwise from 1 to 5."""
+        return 1 + bisect_right(self.thresholds, share) if share else 0
+
+
+def _rounded(share: float) -> float:
+    return float(f"{share:.2g}" if f"{share:e}".startswith("1") else f"{share:.1g}")

@@ -1,0 +1,61 @@
+"""The deployment of a design that is too large for frames in the diagram, as boxes that the browser arranges."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from relc.ir import graph
+from relc.ir.expressions import parts_first
+from relc.report.blame import Blame
+
+_MOST_RESOURCES = 200
+_MOST_GUESTS = 40
+_DEEPEST = 5
+
+
+class Host(NamedTuple):
+    resource: graph.Resource
+    label: str
+    blame: float | None
+    guests: list[tuple[graph.Instance, float | None]]
+    """The most blamed first, each with the blame of its own steps."""
+    more_guests: int
+    inner: list[Host]
+
+
+class Deployment(NamedTuple):
+    hosts: list[Host]
+    omitted: int
+    """Resources that are not shown."""
+    unplaced: int
+    """Instances without a host."""
+
+
+def deployment(model: graph.Graph, blame: Blame) -> Deployment:
+    guests: dict[str | None, list[tuple[graph.Instance, float | None]]] = defaultdict(list)
+    for instance in model.instances:
+        guests[instance.host].append((instance, blame.of_own_steps(instance.name)))
+
+    def weight(resource: graph.Resource) -> float:
+        return (blame.of_resource(resource.name) or 0) + sum(share or 0 for _, share in guests[resource.name])
+
+    def parents(resource: graph.Resource) -> Iterator[graph.Resource]:
+        if resource.parent:
+            yield resource.parent
+
+    worst_first = parts_first(sorted(model.resources, key=weight, reverse=True), parents)
+    kept = {resource.name for resource, _ in zip(worst_first, range(_MOST_RESOURCES), strict=False)}
+    top: list[Host] = []
+    room_in: dict[str, tuple[list[Host], int]] = {}
+    for resource in (resource for resource in model.resources if resource.name in kept):
+        name, parent = resource.name, resource.parent
+        siblings, depth = room_in[parent.name] if parent else (top, 0)
+        own = sorted(guests[name], key=lambda guest: -(guest[1] or 0))
+        # Past some depth the boxes would have no width left, so the label names the parent instead.
+        label = f"{name} on {parent.name}" if parent and depth == _DEEPEST else name
+        host = Host(resource, label, blame.of_resource(name), own[:_MOST_GUESTS], len(own[_MOST_GUESTS:]), [])
+        siblings.append(host)
+        room_in[name] = (host.inner, depth + 1) if depth < _DEEPEST else (siblings, depth)
+    return Deployment(top, len(model.resources) - len(kept), len(guests[None]))

@@ -1,0 +1,230 @@
+"""Running the studies that a report shows. One that is refused leaves its reason, and the others go on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from relc.diagnostics import Diagnostic, Refusal, RelcError
+from relc.engines.protocol import Progress
+from relc.ir import graph
+from relc.model import Model
+from relc.model.results import Check, Result
+from relc.report.charts import Chart, panels
+from relc.report.times import Curves, Usage, curves, spread, usages
+from relc.studies.campaign_results import CampaignResult
+from relc.studies.comparison import compare
+from relc.studies.credibility import uncertainty
+from relc.studies.ranking import rank
+from relc.studies.results import Comparison, Ranking, Uncertainty
+
+_MOST_DRAWN_CAMPAIGNS = 6
+
+Found = TypeVar("Found")
+
+
+class Settings(NamedTuple):
+    engine: str | None
+    tolerance: float | None
+    runs: int | None
+    samples: int | None
+    campaigns: int | None
+    seed: int
+    skip: Collection[str]
+    workers: int | None
+    progress: Progress | None
+
+
+class Gap(NamedTuple):
+    """Why a section, or the part of it called `subject`, has no results."""
+
+    subject: str | None
+    reason: Diagnostic
+
+
+class Campaign(NamedTuple):
+    result: CampaignResult
+    charts: list[Chart]
+
+
+@dataclass
+class Findings:
+    """What the model does not have, or what was skipped or refused, is None or empty."""
+
+    check: Check | None = None
+    ranking: Ranking | None = None
+    spread: dict[str, Result] = field(default_factory=dict)
+    usages: list[Usage] = field(default_factory=list)
+    curves: Curves | None = None
+    comparison: Comparison | None = None
+    uncertainty: Uncertainty | None = None
+    campaigns: list[Campaign] = field(default_factory=list)
+    gaps: dict[str, list[Gap]] = field(default_factory=dict)
+    """By section."""
+
+    @property
+    def results(self) -> dict[str, Result]:
+        return {result.query: result for result in self.check.results} if self.check else {}
+
+    @property
+    def failure_types(self) -> list[tuple[str, Result]]:
+        """Those that can happen, the likeliest first."""
+        found = [(query[8:-1], it) for query, it in self.results.items() if query.startswith("failure(")]
+        return sorted(found, key=lambda pair: -pair[1].value)
+
+
+def sections_of(model: Model) -> list[str]:
+    """The studies that this model has something for."""
+    design = model.design
+    params = (param for found in design.parameters.values() for param in found)
+    has = {
+        "ranking": True,
+        "times": graph.takes_time(design.graph.nodes),
+        "variants": bool(model.variants),
+        "uncertainty": any(param.observed or param.bounds for param in params),
+        "campaigns": bool(design.graph.campaigns),
+    }
+    return [section for section, is_there in has.items() if is_there]
+
+
+def gather(model: Model, settings: Settings) -> Findings:
+    return _Gathering(model, settings).run()
+
+
+class _Gathering:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model = model
+        self._settings = settings
+        self._found = Findings()
+        self._sections = ["verdict", *(name for name in sections_of(model) if name not in settings.skip)]
+        self._done = 0
+
+    def run(self) -> Findings:
+        for section in self._sections:
+            getattr(self, f"_{section}")()
+            self._advance(1, 1)
+            self._done += 1
+        return self._found
+
+    def _advance(self, done: float, total: float) -> None:
+        if self._settings.progress and total:
+            self._settings.progress(self._done + done / total, len(self._sections))
+
+    def _attempt(self, section: str, study: Callable[[], Found], subject: str | None = None) -> Found | None:
+        try:
+            return study()
+        except RelcError as problem:
+            reason = next(found for found in problem.diagnostics if found.severity == "error")
+            # A wrong model or option gets no report. But a rate may be infinite before a campaign.
+            is_wrong = not isinstance(problem, Refusal) and reason.code != "infinite-rate"
+            if reason.code == "bad-option" or (section == "verdict" and is_wrong):
+                raise
+            self._found.gaps.setdefault(section, []).append(Gap(subject, reason))
+            return None
+
+    @property
+    def _seed_of_engine(self) -> int | None:
+        return self._settings.seed if self._settings.engine == "sim" else None
+
+    def _verdict(self) -> None:
+        given = self._settings
+        self._found.check = self._attempt(
+            "verdict",
+            lambda: self._model.check_all(
+                engine=given.engine,
+                tolerance=given.tolerance,
+                runs=given.runs,
+                seed=self._seed_of_engine,
+                workers=given.workers,
+                progress=self._advance,
+            ),
+        )
+
+    def _ranking(self) -> None:
+        given = self._settings
+        self._found.ranking = self._attempt(
+            "ranking",
+            lambda: rank(
+                self._model, tolerance=given.tolerance, workers=given.workers, progress=self._advance
+            ),
+        )
+
+    def _times(self) -> None:
+        model, found = self._model, self._found
+        if self._attempt("times", lambda: found.results.get("time") or model.check("time")):
+            blames = {part.name: part.blame for part in found.ranking.resources} if found.ranking else {}
+            found.spread = self._attempt("times", lambda: spread(model), "the quantiles") or {}
+            found.curves = self._attempt("times", lambda: curves(model, blames), "the curves")
+            found.usages = self._attempt("times", lambda: usages(model), "the usage periods") or []
+
+    def _variants(self) -> None:
+        given = self._settings
+
+        def compared(variants: list[str]) -> Comparison:
+            return compare(
+                self._model,
+                engine=given.engine,
+                variants=variants,
+                tolerance=given.tolerance,
+                runs=given.runs,
+                seed=self._seed_of_engine,
+                workers=given.workers,
+                progress=self._advance,
+            )
+
+        names = list(self._model.variants)
+        try:
+            self._found.comparison = compared(names)
+        except RelcError:
+            # One variant that is invalid or too hard must not hide the others.
+            if self._attempt("variants", lambda: compared([])):
+                names = [
+                    name
+                    for name in names
+                    if self._attempt("variants", partial(compared, [name]), f"`{name}`")
+                ]
+                self._found.comparison = self._attempt("variants", lambda: compared(names))
+
+    def _uncertainty(self) -> None:
+        given = self._settings
+        self._found.uncertainty = self._attempt(
+            "uncertainty",
+            lambda: uncertainty(
+                self._model,
+                ["reliability", "failure", *["time"] * ("time" in self._found.results)],
+                samples=given.samples,
+                seed=given.seed,
+                tolerance=given.tolerance,
+                workers=given.workers,
+                progress=self._advance,
+            ),
+        )
+
+    def _campaigns(self) -> None:
+        for index, campaign in enumerate(self._model.design.graph.campaigns):
+            if played := self._attempt(
+                "campaigns", partial(self._campaign, campaign.name, index), f"`{campaign.name}`"
+            ):
+                self._found.campaigns.append(played)
+
+    def _campaign(self, name: str, index: int) -> Campaign:
+        from relc.plots.campaigns import draw_campaign
+        from relc.plots.figures import new_figure
+        from relc.studies.campaigns import grow
+
+        given, count = self._settings, len(self._model.design.graph.campaigns)
+        result = grow(
+            self._model,
+            name,
+            runs=given.campaigns,
+            seed=given.seed,
+            workers=given.workers,
+            progress=lambda done, total: self._advance(index + done / total, count),
+        )
+        if index >= _MOST_DRAWN_CAMPAIGNS:
+            return Campaign(result, [])
+        with new_figure(9.6, 5.4) as figure:
+            draw_campaign(figure, result)
+            return Campaign(result, panels(figure, f"campaign{index}-"))

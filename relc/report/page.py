@@ -1,0 +1,99 @@
+"""Handing the findings to the templates in `templates/report`."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import jinja2
+
+import relc
+from relc.diagnostics import listed, plural
+from relc.display import show
+from relc.files import packaged
+from relc.model import Model
+from relc.report import wording
+from relc.report.architecture import Architecture
+from relc.report.assumptions import assumptions, parameters
+from relc.report.blame import Blame
+from relc.report.deployment import deployment
+from relc.report.diagram import draw
+from relc.report.findings import Findings, Settings, sections_of
+from relc.report.sources import Sources
+from relc.report.summary import key_findings, verdict, worth_measuring
+
+TITLES = {
+    "verdict": "Verdict",
+    "architecture": "Architecture and deployment",
+    "failures": "Failure types",
+    "ranking": "Ranking",
+    "times": "Time and usage",
+    "variants": "Variants",
+    "uncertainty": "Uncertainty",
+    "campaigns": "Campaigns",
+    "assumptions": "Assumptions",
+    "source": "Source",
+}
+_ALWAYS = ("verdict", "architecture", "failures", "assumptions", "source")
+
+
+def render_page(model: Model, findings: Findings, settings: Settings, title: str | None) -> str:
+    design, graph = model.design, model.design.graph
+    *imported, main = [file.source for file in design.program.files]
+    sources = Sources([main, *imported])
+    blame = Blame(graph, findings.ranking)
+    weights = {
+        scenario.name: f"{wording.percent(weight)} of runs"
+        for scenario, weight in zip(graph.scenarios, design.values.chances(graph.weights), strict=True)
+    }
+    architecture = Architecture(graph, blame, weights)
+    present = {*_ALWAYS, *sections_of(model)}
+    return (
+        _environment()
+        .get_template("page.html.j2")
+        .render(
+            title=title or sources.listings[0].name,
+            version=relc.__version__,
+            sections={section: name for section, name in TITLES.items() if section in present},
+            design=design,
+            settings=settings,
+            found=findings,
+            verdict=verdict(findings),
+            key_findings=key_findings(findings, design.choices.variant),
+            worth_measuring=worth_measuring(findings),
+            blame=blame,
+            architecture=architecture,
+            drawings=draw(architecture),
+            deployment=deployment(graph, blame),
+            spans={part.name: part.span for part in (*graph.instances, *graph.resources)},
+            assumptions=assumptions(design),
+            parameters=parameters(design),
+            sources=sources,
+        )
+    )
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(packaged("templates/report")),
+        autoescape=True,
+        finalize=wording.visible,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(
+        breakable=wording.breakable,
+        change=wording.change,
+        estimate=wording.estimate,
+        listed=listed,
+        one_in=wording.one_in,
+        percent=wording.percent,
+        plural=plural,
+        prose=wording.prose,
+        sentence=wording.sentence,
+        show=show,
+        signed=wording.signed,
+    )
+    return environment

@@ -1,0 +1,131 @@
+"""The verdict in words, and the few findings that a reader should take away."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from relc.diagnostics import listed, plural
+from relc.display import show
+from relc.report.findings import Findings
+from relc.report.wording import percent
+from relc.studies.results import ComparedDesign, UncertainParameter
+
+
+class Verdict(NamedTuple):
+    tone: str
+    headline: str
+
+
+class Finding(NamedTuple):
+    topic: str
+    section: str
+    text: str
+
+
+def verdict(findings: Findings) -> Verdict:
+    if findings.check is None:
+        return Verdict("unsure", "There is no prediction for this design")
+    holds = [requirement.holds for requirement in findings.check.requirements]
+    count, failed, undecided = len(holds), holds.count(False), holds.count(None)
+    if not holds:
+        return Verdict("neutral", "The model states no requirements")
+    if not failed and not undecided:
+        everything = {1: "its requirement", 2: "both requirements"}.get(count, f"all {count:,} requirements")
+        return Verdict("good", f"The design meets {everything}")
+
+    def some(number: int) -> str:
+        return "its requirement" if count == 1 else f"{number:,} of its {plural(count, 'requirement')}"
+
+    if failed:
+        return Verdict(
+            "bad", f"The design fails {some(failed)}" + f", with {undecided:,} undecided" * bool(undecided)
+        )
+    return Verdict("unsure", f"The design could not be judged on {some(undecided)}")
+
+
+def key_findings(findings: Findings, variant: str | None) -> list[Finding]:
+    return [*_weak_spot(findings), *_likeliest(findings), *_best_design(findings, variant), *_doubt(findings)]
+
+
+def worth_measuring(findings: Findings) -> list[tuple[UncertainParameter, float]]:
+    """Each uncertain parameter with its share of the failure probability's variance, the greatest first."""
+    if not findings.uncertainty:
+        return []
+    shares = {found.name: found.share for found in findings.uncertainty.results[1].shares}
+    rows = [(parameter, shares.get(parameter.name, 0.0)) for parameter in findings.uncertainty.parameters]
+    return sorted(rows, key=lambda row: -row[1])
+
+
+def _weak_spot(findings: Findings) -> Iterator[Finding]:
+    if not (ranking := findings.ranking) or not ranking.failure:
+        return
+    best = max((*ranking.steps, *ranking.resources), key=lambda part: part.gain or 0.0, default=None)
+    if best and best.gain and best.gain > best.error:
+        kind = "resource" if best in ranking.resources else "step"
+        yield Finding(
+            "Fix first",
+            "ranking",
+            f"If the {kind} `{best.name}` never failed, there would be "
+            f"{percent(min(best.gain / ranking.failure, 1))} fewer failed runs. No other step or resource offers more.",
+        )
+
+
+def _likeliest(findings: Findings) -> Iterator[Finding]:
+    if len(types := findings.failure_types) > 1 and (total := findings.results["failure"].value):
+        name, result = types[0]
+        yield Finding(
+            "Likeliest failure",
+            "failures",
+            f"`{name}` ends {percent(min(result.value / total, 1))} of the failed runs.",
+        )
+
+
+def _best_design(findings: Findings, variant: str | None) -> Iterator[Finding]:
+    designs = findings.comparison.designs if findings.comparison else ()
+    this = next((design for design in designs if design.variant == variant), None)
+    if this is None or len(designs) < 2:
+        return
+
+    def meets_all(design: ComparedDesign) -> bool:
+        return all(requirement.holds for requirement in design.requirements)
+
+    def title(design: ComparedDesign) -> str:
+        return f"variant `{design.variant}`" if design.variant else "base model"
+
+    best = min(designs, key=lambda design: design.failure_change)
+    saved = this.failure_change - best.failure_change
+    if saved <= this.failure_change_error + best.failure_change_error:
+        text = (
+            "No other design is clearly more reliable than this one."
+            if saved
+            else "No other design is more reliable than this one."
+        )
+    else:
+        text = f"The {title(best)} is the most reliable, with {percent(min(saved / this.failure, 1))} fewer failed runs."
+    if not meets_all(this):
+        passing = min(filter(meets_all, designs), key=lambda design: design.failure, default=None)
+        text += (
+            f" The {title(passing)} meets every requirement."
+            if passing
+            else " None is shown to meet every requirement."
+        )
+    yield Finding("Alternatives", "variants", text)
+
+
+def _doubt(findings: Findings) -> Iterator[Finding]:
+    if not (found := findings.uncertainty) or not found.parameters:
+        return
+    reliability, failure = found.results[:2]
+    names = [parameter.name for parameter in found.parameters]
+    text = f"Counting only the uncertainty of {listed(names) if len(names) < 3 else plural(len(names), 'parameter')}, "
+    if failure.low < 1e-12:  # A float so near 1 has lost the digits that differ.
+        text += (
+            f"the failure probability lies between {show(failure.low, 0, 3)} and {show(failure.high, 0, 3)}"
+        )
+    else:
+        text += f"the reliability lies between {show(reliability.low)} and {show(reliability.high)}"
+    text += f", with {percent(found.level)} probability."
+    if len(names) > 1 and failure.shares and failure.shares[0].share > 0:
+        text += f" Measuring `{failure.shares[0].name}` better would narrow this most."
+    yield Finding("Confidence", "uncertainty", text)

@@ -1,0 +1,84 @@
+"""Numbers and names as the page shows them."""
+
+from __future__ import annotations
+
+import math
+import re
+from fractions import Fraction
+
+from markupsafe import Markup, escape
+
+from relc.display import show, show_number
+
+_UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+"""With the marks that reverse text, by which a comment could pass for code."""
+
+
+def visible(value: object) -> object:
+    """Everything that the page prints goes through this."""
+    if isinstance(value, str) and not isinstance(value, Markup):
+        return _UNPRINTABLE.sub("\ufffd", value)
+    return value
+
+
+def plain(text: str) -> Markup:
+    return escape(visible(text))
+
+
+def prose(text: str) -> Markup:
+    """A message, with what it has in backticks as code."""
+    parts = re.split(r"`([^`]+)`", text)
+    return Markup().join(
+        Markup("<code>{}</code>").format(plain(part)) if index % 2 else plain(part)
+        for index, part in enumerate(parts)
+    )
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}{'' if text.endswith(('.', '?')) else '.'}"
+
+
+def breakable(name: str) -> Markup:
+    """A long name may wrap after a dot or a bracket."""
+    return Markup("<wbr>").join(plain(part) for part in re.split(r"(?<=[.(_])(?=[^\W\d])", name))
+
+
+def percent(share: float | Fraction, digits: int = 3) -> str:
+    """Nothing but 0 and 1 becomes 0% and 100%."""
+    if 0 < share < 0.0001:
+        return "<0.01%"
+    if 0.999 < share < 1 - 1e-12:
+        return ">99.9%"
+    return f"{show_number(float(share) * 100, 3 if share > 0.99 else digits)}%"
+
+
+def signed(value: float, dimension: float | Fraction = 0, digits: int = 4) -> str:
+    return f"{'+' if value > 0 else '−' if value < 0 else ''}{show(abs(value), dimension, digits)}"
+
+
+def one_in(probability: float) -> str:
+    if probability < 1e-300:
+        return "no run"
+    if probability > 0.5:
+        return f"{percent(probability)} of runs"
+    runs = float(f"{1 / probability:.3g}")
+    return f"1 run in {f'{runs:,.0f}' if 100 <= runs < 1e13 else show_number(runs, 3)}"
+
+
+def estimate(value: float | None, error: float | None, dimension: float | Fraction = 0) -> str:
+    """A simulated mean, to the digit of its error."""
+    if value is None:
+        return "none"
+    if not error:
+        return show(value, dimension)
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{show(value, dimension, min(digits, 12))} ± {show(error, dimension, 2)}"
+
+
+def change(ratio: float | None) -> str:
+    """Of a failure probability, from its ratio to another."""
+    if ratio is None:
+        return "from 0"
+    if ratio >= 2 or ratio < 0.1:
+        return f"× {show_number(ratio, 3)}"
+    return f"{'+' if ratio > 1 else '−'}{percent(abs(ratio - 1))}"
