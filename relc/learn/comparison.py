@@ -10,8 +10,7 @@ from relc.learn.spans import Span, descend
 from relc.learn.writer.laws import Floats
 from relc.model import Model
 
-_QUERIES = ("reliability", "time", "quantile(time, 0.5)", "quantile(time, 0.99)")
-_UNKNOWN = Figures(None, None, None, None)
+_QUERIES = ("reliability", "time", "quantile(time, 0.5)", "quantile(time, 0.99)", "stdev(time)")
 _SIMULATED_STEPS = 20_000_000
 _CHANCE = 0.005
 """A difference counts only if it is less likely than this, on its side."""
@@ -26,20 +25,23 @@ def compare(
     failures = sum(span.failure is not None for span in requests)
     median, p99 = np.quantile(times, [0.5, 0.99], method="inverted_cdf").tolist()
     observed = Figures((len(requests) - failures) / len(requests), float(times.mean()), median, p99)
-    predicted, engine = _UNKNOWN, None
+    values: dict[str, float] = {}
+    engine = None
     if model is not None:
         sample = requests[:: 1 + len(requests) // 100]
         steps = len(descend(sample)) / len(sample)
-        predicted, engine = _predict(model, scenario, steps, warnings)
+        values, engine = _predict(model, scenario, steps, warnings)
+    *figures, spread = map(values.get, _QUERIES)
+    predicted = Figures(*figures)
     component, name = (requests[0].component, requests[0].operation.name) if scenario else (None, None)
-    verdicts = _verdicts(times, failures, predicted)
+    verdicts = _verdicts(times, failures, predicted, spread or 0.0)
     differs = tuple(field.name for field, parts in zip(fields(Figures), verdicts, strict=True) if parts)
     return EntryPoint(scenario, component, name, len(requests), observed, predicted, engine, differs)
 
 
 def _predict(
     model: Model, scenario: str | None, steps: float, warnings: list[Diagnostic]
-) -> tuple[Figures, str | None]:
+) -> tuple[dict[str, float], str | None]:
     if scenario is not None:
         model = Model(model.design.choosing(model.design.choices._replace(scenario=scenario)))
     values: dict[str, float] = {}
@@ -73,10 +75,10 @@ def _predict(
     if len(values) < len(_QUERIES):
         subject = f"`{scenario}`" if scenario else "the whole model"
         warnings.append(warning("no-prediction", f"some figures of {subject} are not predicted: {refusal}"))
-    return Figures(*(values.get(query) for query in _QUERIES)), engine
+    return values, engine
 
 
-def _verdicts(times: Floats, failures: int, predicted: Figures) -> list[bool]:
+def _verdicts(times: Floats, failures: int, predicted: Figures, spread: float) -> list[bool]:
     """For each figure, whether the prediction is both far from what was seen and unlikely to give it."""
     from scipy.special import bdtr, stdtrit
 
@@ -93,7 +95,8 @@ def _verdicts(times: Floats, failures: int, predicted: Figures) -> list[bool]:
     def means_part(mean: float) -> bool:
         if count < 2:
             return False
-        noise = float(stdtrit(count - 1, 1 - _CHANCE) * times.std(ddof=1) / count**0.5)
+        # A sample that missed the tail understates its own noise, so the model's `spread` counts too.
+        noise = float(stdtrit(count - 1, 1 - _CHANCE) * max(times.std(ddof=1), spread) / count**0.5)
         return abs(mean - float(times.mean())) > max(_MEAN_SLACK * float(times.mean()), noise, 1e-9)
 
     def quantiles_part(time: float, level: float) -> bool:

@@ -246,9 +246,8 @@ def test_a_missing_file(tmp_path):
         relc.learn_model(tmp_path / "gone.json")
 
 
-@pytest.mark.parametrize("filler", [b" ", b"[", b"1,0,a,b,1,\n"])
-def test_a_gzip_bomb_is_refused(learn, monkeypatch, filler):
-    monkeypatch.setattr(text, "_HARMLESS_EXPANSION", 300_000)
+@pytest.mark.parametrize("filler", [b" ", b"[", b"1,0,a,b,1," + b" " * 500 + b"\n"], ids=range(3))
+def test_a_gzip_bomb_is_refused(learn, filler):
     with pytest.raises(relc.LimitError, match="from each byte of a gzip file"):
         learn(gzip.compress(filler * (2_000_000 // len(filler))) * 100)
 

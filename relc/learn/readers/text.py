@@ -16,7 +16,7 @@ from relc.diagnostics import ModelError, error
 from relc.learn.findings import Finding, Findings
 
 PIECE = 1 << 18
-_HARMLESS_EXPANSION = 16_000_000
+_HARMLESS_EXPANSION = 2_000_000
 """A gzip file that unpacks to fewer bytes than this is read, however small it is."""
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKINGS = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh9": "bzip2", b"\xfd7zXZ": "xz"}
