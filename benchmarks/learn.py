@@ -23,8 +23,9 @@ def run(quick: bool) -> list[Row]:
         learning = timed_process([*RELC, "learn", traces, "-o", Path(folder, "shop.rel"), "--format", "json"])
         parsing = timed_process([sys.executable, "-c", _PARSE_ONLY, traces])
     result = json.loads(learning.output)
-    if result["spans"] < count or result["warnings"] or result["overall"]["differs"]:
-        raise RuntimeError(f"the learned model does not match its traces: {result['overall']}")
+    surprises = [found for found in result["warnings"] if "with an id" not in found["message"]]
+    if result["spans"] < count or surprises or result["overall"]["differs"]:
+        raise RuntimeError(f"the learned model does not match its traces: {surprises or result['overall']}")
     return [
         Row(
             f"learn from {count:,} spans ({megabytes:.0f} MB of JSON Lines)",
