@@ -36,7 +36,7 @@ from relc.workers import run_chunks
 _SAMPLES = 10_000
 _CURVE_SAMPLES = 200
 """For what takes the whole distribution of a time, which is worked out draw by draw."""
-_KEPT_DRAWS, _KEPT_NUMBERS = 50_000, 10_000_000
+_KEPT_DRAWS, _KEPT_NUMBERS = 20_000, 10_000_000
 """The first draws are kept, to tell which parameter matters."""
 _Z = 1.959964
 _FEWEST_VALID = 0.5
@@ -126,14 +126,19 @@ def _certain(stated: Check, level: float, seed: int) -> Uncertainty:
         "write what is known, as in `param p = 3 of 1000` or `param p = 0.01 in [0.005, 0.02]`"
     )
     intervals = [
-        CredibleInterval(r.query, r.value, r.value, r.value, r.value, r.value, r.error, r.dimension, 0, ())
-        for r in stated.results
+        CredibleInterval(found.query, value, value, value, value, value, found.error, found.dimension, 0, ())
+        for found, value in zip(stated.results, map(_short_of_one, stated.results), strict=True)
     ]
     chances = [
         RequirementChance(found.query, None if found.holds is None else float(found.holds), 0.0, 0)
         for found in stated.requirements
     ]
     return Uncertainty(tuple(intervals), tuple(chances), (), level, seed, (*stated.notes, note))
+
+
+def _short_of_one(result: Result) -> float:
+    """A reliability of 1 - 1e-20 is not to be shown as 1."""
+    return math.nextafter(1, 0) if result.value == 1 and (result.unrounded or 1) < 1 else result.value
 
 
 class _Chunk(NamedTuple):
@@ -242,7 +247,7 @@ def _interval(stated: Result, drawn: _Drawn, index: int, level: float) -> Credib
     shares = [VarianceShare(name, explained_share(d, values[: len(d)])) for name, d in drawn.draws.items()]
     return CredibleInterval(
         stated.query,
-        stated.value,
+        _short_of_one(stated),
         low,
         high,
         float(np.clip(median + np.mean(values - median), ordered[0], ordered[-1])),

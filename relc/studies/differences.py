@@ -25,6 +25,8 @@ _SHARE = Fraction(1, 100)
 """Of the value. A smaller step would drown in the error of the distribution."""
 _LEAST_STEP = Fraction(1, 10_000)
 """For a probability, and for a value of 0."""
+_GOOD_ENOUGH = 0.05
+"""With an error above this share, a longer step is tried too."""
 
 
 class Effect(NamedTuple):
@@ -55,12 +57,19 @@ class _Differences:
         return _Differences, (self._questions, self._result)
 
     def __call__(self, name: str) -> Effect:
-        """From a step to each side, or from two steps to one side at the edge of the parameter's range."""
         sources = self._sources[name]
         value = self._questions.design.values(sources[0])
         step = abs(value) * _SHARE or _LEAST_STEP
         if self._inputs.kind(sources[0]) == "probability":
             step = max(min(value, 1 - value) * _SHARE, _LEAST_STEP)
+        fine = self._difference(sources, step)
+        if not fine.error > _GOOD_ENOUGH * abs(fine.value):
+            return fine
+        coarse = self._difference(sources, 10 * step)
+        return coarse if math.isfinite(coarse.value) and coarse.error < fine.error else fine
+
+    def _difference(self, sources: Sequence[Source], step: Fraction) -> Effect:
+        """From a step to each side, or from two steps to one side at the edge of the parameter's range."""
         up, down = self._slope(sources, step), self._slope(sources, -step)
         if up and down:
             return Effect(

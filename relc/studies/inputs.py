@@ -48,8 +48,9 @@ class Inputs:
         value = self._design.values(source)
         if source.dimension:
             return "other"
-        if isinstance(source, Literal) or (source in self._probabilities and source not in self.whole):
-            return "probability" if 0 <= value <= 1 else "other"
+        is_chance = source in self._probabilities and source not in self.whole and 0 <= value <= 1
+        if is_chance or isinstance(source, Literal):
+            return "probability"
         is_count = value.denominator == 1 and (source in self.whole or source in self._rounds)
         return "count" if is_count else "other"
 

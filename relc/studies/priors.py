@@ -75,7 +75,7 @@ class Priors:
                     (param.span, param.observed, param.bounds), new
                 )
                 unknown.params.append(param)
-                unknown.is_whole |= param in inputs.whole and param.bounds is not None and not param.dimension
+                unknown.is_whole |= param in inputs.whole and inputs.kind(param) == "count"
         self.unknowns = list(unknowns.values())
         # A value need not lie within its stated bounds once those are made of other draws.
         stated = {unknown.params[0].span for unknown in self.unknowns}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 _DRAWS_IN_A_BIN = 100
-_MOST_BINS = 16
+_MOST_BINS = 20
 
 
 def explained_share(draws: Any, results: Any) -> float:
@@ -14,21 +14,16 @@ def explained_share(draws: Any, results: Any) -> float:
     The inner mean is a straight line in each of several bins of the parameter. What so many lines would explain
     by chance is taken off, as in the adjusted R².
     """
-    size, bins = len(draws), min(max(len(draws) // _DRAWS_IN_A_BIN, 1), _MOST_BINS)
+    bins = min(max(len(draws) // _DRAWS_IN_A_BIN, 1), _MOST_BINS)
+    size = len(draws) - len(draws) % bins
+    draws, results = draws[:size], results[:size]
     if size < 4 or not np.ptp(results) or not np.ptp(draws):
         return 0.0
-    edges = np.quantile(draws, np.arange(1, bins) / bins)
-    bin_of = np.unique(np.searchsorted(edges, draws), return_inverse=True)[1]
-    counts = np.bincount(bin_of)
-
-    def centred(numbers: Any) -> Any:
-        scaled = (numbers - numbers.min()) / np.ptp(numbers)
-        return scaled - (np.bincount(bin_of, scaled) / counts)[bin_of]
-
-    x, y = centred(draws), centred(results)
-    spread = np.bincount(bin_of, x * x)
+    order = np.argsort(draws).reshape(bins, -1)
+    x, y = (((numbers - numbers.min()) / np.ptp(numbers))[order] for numbers in (draws, results))
+    whole = y.var(ddof=1)
+    x, y = x - x.mean(axis=1, keepdims=True), y - y.mean(axis=1, keepdims=True)
+    spread = (x * x).sum(axis=1)
     sloped = spread > 1e-24
-    left = (y * y).sum() - (np.bincount(bin_of, x * y)[sloped] ** 2 / spread[sloped]).sum()
-    freedom = size - len(counts) - sloped.sum()
-    whole = np.var((results - results.min()) / np.ptp(results), ddof=1)
-    return float(np.clip(1 - left / freedom / whole, 0, 1))
+    left = (y * y).sum() - ((x * y).sum(axis=1)[sloped] ** 2 / spread[sloped]).sum()
+    return float(np.clip(1 - left / (size - bins - sloped.sum()) / whole, 0, 1))

@@ -1,11 +1,10 @@
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import relc
+from tests.running import Ran, run_relc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -15,41 +14,19 @@ def example():
     return lambda name, **choices: relc.load(EXAMPLES / f"{name}.rel", **choices)
 
 
-class Finished:
-    def __init__(self, code, out, err):
-        self.code, self.out, self.err = code, out, err
-
+class Finished(Ran):
     @property
     def data(self):
         return json.loads(self.out, parse_constant=pytest.fail)
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    """Runs the program in this process, in a scratch folder where `m.rel` holds `model`."""
-    from relc.cli.main import main
-
+def run(monkeypatch, tmp_path):
+    """Runs a command in a scratch folder, on an example or on a model's text from standard input."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("RELC_DEBUG", "1")
 
     def run(command, model, *arguments):
-        path = EXAMPLES / model if model.endswith(".rel") else tmp_path / "m.rel"
-        if not model.endswith(".rel"):
-            path.write_text(model, "utf-8")
-        monkeypatch.setattr(sys, "argv", ["relc", command, str(path), *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return Finished(stopped.value.code, *capsys.readouterr())
-
-    return run
-
-
-@pytest.fixture
-def piped():
-    def run(model, *arguments):
-        done = subprocess.run(
-            [sys.executable, "-m", "relc", *arguments], input=model, capture_output=True, text=True
-        )
-        return Finished(done.returncode, done.stdout, done.stderr)
+        file = EXAMPLES / model if model.endswith(".rel") else "-"
+        return Finished(*run_relc(command, file, *arguments, stdin=model.encode()))
 
     return run

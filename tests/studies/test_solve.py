@@ -102,7 +102,7 @@ def test_a_parameter_without_an_effect():
     assert solution.value is None and "no effect" in solution.notes[0]
 
 
-def test_command(run, piped):
+def test_command(run):
     done = run("solve", MODEL, "--for", "n", "reliability >= 0.9989", "--format", "json")
     assert (done.code, done.data["name"], done.data["value"]) == (0, "n", 3)
     done = run("solve", MODEL, "--for", "n", "reliability >= 0.9999")
@@ -111,9 +111,7 @@ def test_command(run, piped):
         and done.out.startswith("no value of n")
         and "at best reliability is 0.9990005" in done.out
     )
-    done = piped(
-        "param t scenario m { loop 4 { step x takes t } }", "solve", "-", "--for", "t", "time <= 1 s"
-    )
+    done = run("solve", "param t scenario m { loop 4 { step x takes t } }", "--for", "t", "time <= 1 s")
     assert done.out.startswith("t = 250 ms or less meets time <= 1 s")
 
 

@@ -164,9 +164,9 @@ def test_a_query_without_a_value_leaves_a_gap(run):
     assert run("sweep", STEP, "--set", "p=0", "--vary", "n=1,2", "-q", "time(F)").code == 3
 
 
-def test_a_parameter_without_a_default_or_an_effect(piped):
+def test_a_parameter_without_a_default_or_an_effect(run):
     text = "failure F param p param idle = 0 scenario main { step x fails F: p }"
-    done = piped(text, "sweep", "-", "--vary", "p=0.25", "--vary", "idle=1,2", "--format", "csv")
+    done = run("sweep", text, "--vary", "p=0.25", "--vary", "idle=1,2", "--format", "csv")
     assert done.out == "p,idle,reliability\n0.25,1.0,0.75\n0.25,2.0,0.75\n"
     assert "`idle` has no effect" in done.err
 

@@ -133,7 +133,5 @@ def _effect(parameter: RankedParameter, ranking: Ranking) -> str:
         scale = parameter.value / 100
     elif parameter.kind == "other" and parameter.derivative:
         dimension, remark = dimension - parameter.dimension, " (the derivative, as the value is 0)"
-    return (
-        with_error(signed(parameter.derivative * scale, dimension), abs(parameter.error * scale), dimension)
-        + remark
-    )
+    effect = 0.0 if abs(parameter.derivative) < parameter.error / 100 else parameter.derivative * scale
+    return with_error(signed(effect, dimension), abs(parameter.error * scale), dimension) + remark
