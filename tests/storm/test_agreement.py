@@ -45,12 +45,21 @@ def assert_engines_agree(text):
     for measure, refusal in checked.refused.items():
         assert measure.kind in ("time", "usage", "survival")
         assert refusal.code == "undefined" or any(word in text for word in CONCURRENT)
-    folded = native.answer(design.graph, design.values, list(checked.estimates), Options(tolerance=0))
-    for measure, (value, _) in checked.estimates.items():
-        other, bound = folded.estimates[measure]
+    # Across several timed branches the native engine takes times from a grid, which is not good to 1e-9.
+    left_out = ("time", "usage", "survival") if has_overlap(design.graph) else ()
+    exact = [measure for measure in checked.estimates if measure.kind not in left_out]
+    folded = native.answer(design.graph, design.values, exact, Options(tolerance=0))
+    for measure in exact:
         # Both let resources age through branches in the written order, so that error excuses no difference.
-        slack = bound if measure.in_timing_view else 0
-        assert value == pytest.approx(other, rel=1e-9, abs=slack), f"{measure} in\n{text}"
+        expected = pytest.approx(folded.estimates[measure].value, rel=1e-9, abs=0)
+        assert checked.estimates[measure].value == expected, f"{measure} in\n{text}"
+
+
+def has_overlap(model):
+    forks = [node for node in model.nodes if isinstance(node, graph.Parallel | graph.Vote)]
+    return any(
+        sum(graph.takes_time(graph.nodes_in([one])) for one in graph.children(fork)) > 1 for fork in forks
+    )
 
 
 @seed(1)
@@ -70,6 +79,11 @@ def test_engines_agree_on_seeded_models(text):
 
 @pytest.mark.parametrize("text", seeded_models(5, seed=3, size=7), ids=range(5))
 def test_packed_commands_mean_the_same(text, monkeypatch):
+    design = relc.loads(text).design
+    question = (design.graph, design.values, measures_of(design.graph), Options())
+    plain = storm.answer(*question).estimates
     monkeypatch.setattr(commands, "MOST_PLAIN_COMMANDS", 0)
     monkeypatch.setattr(commands, "_PACK", 3 + len(text) % 2 * 20)
-    assert_engines_agree(text)
+    packed = storm.answer(*question, audit=True).estimates
+    expected = pytest.approx({measure: found.value for measure, found in plain.items()}, rel=1e-11, abs=0)
+    assert {measure: found.value for measure, found in packed.items()} == expected

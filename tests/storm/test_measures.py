@@ -104,6 +104,15 @@ def test_forty_hosts_in_series_need_no_combinations():
     assert check(f"loop 3 {{ {uses} }}", "reliability", hosts).value == close(0.999**40)
 
 
+@pytest.mark.parametrize("stay", ["0.5", "0.99999"], ids=["by iteration", "by LU, as iterating is too slow"])
+def test_a_large_cyclic_chain(stay):
+    found = check(f"flow {{ state s {{ loop 2600 {{ step a fails A: 1e-15 }} }} -> s: {stay}, else end }}")
+    once, again = -math.expm1(2600 * math.log1p(-1e-15)), float(stay)
+    leave = float(1 - Fraction(stay))
+    assert found.value == pytest.approx(once / (leave + again * once), rel=1e-9, abs=found.error)
+    assert found.error <= (1e-6 * found.value if again > 0.5 else 0)
+
+
 def test_a_cut_poisson_count_reports_its_error():
     found = check("loop poisson(30) { step a fails A: 0.01 }")
     assert found.value == close(-math.expm1(-0.3))

@@ -16,6 +16,8 @@ _ROUNDING = 2.3e-16
 """The most that Storm's conversion to a double takes from a probability."""
 _ACCURACY = 4e-10
 _MOST_STATES_FOR_FRACTIONS = 1_000
+_STATES_TO_ITERATE = range(5_000, 500_000)
+"""LU can fill in on a chain this large, and then takes minutes where a sound iteration takes a second."""
 
 
 class Declined(Exception):
@@ -29,6 +31,9 @@ class Checker:
         self._program = stormpy.parse_prism_program(request["path"])
         self._own = {text: self._parse_own(text) for text in request["pctl"]}
         self._environment = stormpy.environments.exact()
+        self._iterating = stormpy.environments.sound()
+        self._iterating.solver().native().precision = stormpy.Rational("1/1000000000000")
+        self._iterating.solver().native().maximal_number_of_iterations = 5_000
         self._model: Any = None
         self._number: Any = float
 
@@ -105,17 +110,29 @@ class Checker:
         formula = self._parse(text) if isinstance(text, str) else text
         return self._stormpy.model_checking(self._model, formula, environment=self._environment)
 
+    def _solve(self, text: Any) -> Any:
+        """An iteration counts only if Storm's bounds show that it has converged in every state."""
+        if self._iterating and self._number is float and self._model.nr_states in _STATES_TO_ITERATE:
+            formula = self._parse(text) if isinstance(text, str) else text
+            result = self._stormpy.model_checking(self._model, formula, environment=self._iterating)
+            if result.has_lower_bounds() and result.has_upper_bounds():
+                bounds = zip(result.get_lower_bound_vector(), result.get_upper_bound_vector(), strict=True)
+                if all(high - low <= 1e-11 * low for low, high in bounds):
+                    return result
+            self._iterating = None
+        return self._check(text)
+
     def _expected(self, rewards: list[Any]) -> Any:
         name = f"relc_{len(self._model.reward_models)}"
         self._model.add_reward_model(name, self._stormpy.models.SparseRewardModel[self._number](rewards))
-        return self._check(self._stormpy.parse_property(f'R{{"{name}"}}=? [F "done"]'))
+        return self._solve(self._stormpy.parse_property(f'R{{"{name}"}}=? [F "done"]'))
 
     def _answer(self, text: str, weight: str | None) -> Any:
         """With a `weight`, the reward of each state counts by that probability from it."""
         if weight is None:
-            return self._check(text).get_value(0)
+            return self._solve(text).get_value(0)
         rewards = self._model.get_reward_model(text.split('"')[1]).state_rewards
-        chances = self._check(weight).get_finite_value_vector()
+        chances = self._solve(weight).get_finite_value_vector()
         return self._expected(
             [reward * chance for reward, chance in zip(rewards, chances, strict=True)]
         ).get_value(0)
