@@ -101,7 +101,7 @@ def _draw_density(axes: Axes, outline: Outline, unit: str, size: float) -> None:
         axes.set(
             ylabel="probability per decade" if outline.is_wide else f"probability per {unit}", ylim=(0, None)
         )
-    visible = outline.jump_times >= outline.edges[0]
+    visible = outline.jump_times > (0 if has_density or outline.is_wide else -1)
     if not visible.all():
         at_zero = f"exactly 0 with probability {show_number(float(outline.jump_chances[0]), 4)}"
         axes.set_title(at_zero, loc="right", color="C1", fontsize="small")

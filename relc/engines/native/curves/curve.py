@@ -33,7 +33,8 @@ class Size(NamedTuple):
     weights: int
     """About how many are held at once."""
     may_be_entangled: bool
-    may_have_combs: bool
+    grain: float
+    """No steps of the curve lie closer together. Infinite if it has none."""
     has_tables: bool
 
 
@@ -87,7 +88,7 @@ class Family:
         return len(self.windows) < _MOST_WINDOWS and self.meter.work + cost <= work
 
     def open(self, window: Window) -> None:
-        before, sharp_at = self.meter.work, window.sharp_at if self.size.may_have_combs else None
+        before, sharp_at = self.meter.work, window.sharp_at if self.size.grain < 3 * window.blur else None
         spectra = self._fold(SpectrumClock(self._numbers, window.at, sharp_at, self.meter))
         for key, curve in self.curves.items():
             if curve.rest and key in spectra and spectra[key].deficit is not None:
@@ -148,7 +149,7 @@ class Curve:
         )
         best = np.full(len(times), -1)
         before, after = times <= self.time.low * (1 - 1e-12), times > self.time.high * (1 + 1e-12)
-        if not self.family.size.may_have_combs or self.time.low == self.time.high == 0:
+        if self.family.size.grain == math.inf or self.time.low == self.time.high == 0:
             before, after = times <= self.time.low, times >= self.time.high
         values[before], values[after], errors[before | after] = rest, 0.0, 0.0
         for index, view in enumerate(views):
@@ -174,23 +175,24 @@ class Curve:
             self.family.open(window)
         return window is not None
 
+    def is_near_a_horizon(self, time: float) -> bool:
+        return any(time <= window.horizon <= 3 * time for window in self.family.windows)
+
     def _next_window(self, time: float, goal: float, work: float) -> Window | None:
         family, times = self.family, np.array([time])
         views = [view for view in self._views.values() if view.covers(times)[0]]
-        if not any(view.window.horizon <= 3 * time for view in views):
+        if not self.is_near_a_horizon(time):
             window = Window.whole(1.25 * time, family.count)
             return window if family.affords(window, work) else None
+        if not views:
+            return None
         views.sort(key=lambda view: float(view.errors(times)[0]))
         if views[0].errors(times)[0] <= 3 * views[0].noise(times)[0]:
             return None
         # Until an edge is resolved its error does not fall, so the finest zoom that is not spoilt leads on.
         least = float(views[0].errors(times)[0])
-        sound = [
-            v
-            for v in views
-            if v.inherited(times)[0] <= max(goal / 2, least / 30) and v.errors(times)[0] < 4 * least
-        ]
-        view = min(sound or views[:1], key=lambda view: view.window.blur)
+        sound = [view for view in views if view.inherited(times)[0] <= max(goal / 2, least / 30)]
+        view = min(sound, key=lambda view: view.window.blur)
         if view.window.blur < _FINEST * time:
             return None
         count = view.window.at.count

@@ -14,6 +14,12 @@ from relc.engines.native.reach import Reach
 from relc.ir import graph
 from relc.ir.graph import Node
 
+TOLERANCE = 1e-6
+"""What the table of an overlap aims at, in its cumulative curve."""
+EARLIER = 0.9
+"""An error in the tail is measured against the probability above this share of the time, which is not 0 where a
+distribution ends abruptly."""
+NEAR_TAIL = 3e-4
 FAR_TAIL = 1e-7
 """Below this probability a table's error stops shrinking with the tail."""
 MANY_DRAWS = 30
@@ -26,7 +32,9 @@ class Doubt(NamedTuple):
     chance: float = 0.0
     """The most by which a cumulative probability may be off."""
     tail: float = 0.0
-    """The same as a share of the probability above, with `FAR_TAIL` added to that."""
+    """The same as a share of the probability above an `EARLIER` time, with `NEAR_TAIL` added to that."""
+    far_tail: float = 0.0
+    """Likewise with `FAR_TAIL`."""
     mean: float = 0.0
     """As a share of the mean."""
     variance: float = 0.0
@@ -39,9 +47,10 @@ class Doubt(NamedTuple):
     def worst(self, other: Doubt) -> Doubt:
         return Doubt(*map(max, self, other))
 
-    def of_chance(self, above: Array) -> Array:
-        """The error of a probability, where `above` of the runs take longer."""
-        found = np.minimum(self.chance, self.tail * (above + FAR_TAIL)) + self.lost
+    def of_chance(self, above: Array, earlier: Array) -> Array:
+        """The error of a probability, where `above` of the runs take longer, and `earlier` nearly as long."""
+        in_tail = np.minimum(self.tail * (earlier + NEAR_TAIL), self.far_tail * (earlier + FAR_TAIL))
+        found = np.minimum(self.chance, in_tail) + self.lost
         if not self.has_tabulated_laws:
             return found
         return found + np.minimum(
@@ -62,8 +71,7 @@ def doubt_of(reach: Reach, tables: Mapping[Node, Doubt], has_tabulated_laws: boo
         doubt = Doubt(*map(max, zip(Doubt(), *(doubts[child] for child in below), strict=True)))
         counts, widths = [draws[child] for child in below], [abreast[child] for child in below]
         if node in tables:
-            summed = Doubt(*(mine + theirs for mine, theirs in zip(own, doubt, strict=True)))
-            doubt = summed._replace(chance=max(own.chance, doubt.chance))
+            doubt = Doubt(*(mine + theirs for mine, theirs in zip(own, doubt, strict=True)))
             draws[node], abreast[node] = 1 + sum(counts), max(sum(widths), 1)
             limits.BRANCHES_ABREAST.check(abreast[node], node.span)
         else:
@@ -77,5 +85,15 @@ def doubt_of(reach: Reach, tables: Mapping[Node, Doubt], has_tabulated_laws: boo
     for root in doubts.keys() & reach.roots:
         doubt = doubts[root]
         lost = _LOST_TAIL * abreast[root]
-        found = found.worst(doubt._replace(chance=doubt.chance * draws[root], tail=2 * doubt.tail, lost=lost))
+        # A large error sits at a corner of the curve, and is smoothed away by further draws. The heights of
+        # jumps multiply, though, and they are as good as the tolerance.
+        chance = doubt.chance * min(draws[root], 2) + min(doubt.chance, TOLERANCE) * (draws[root] - 1)
+        # The longest of very many branches lies in their far tails, and inherits the error there.
+        depth = min(abreast[root] / 1000, 1) * (
+            doubt.tail if abreast[root] < 1 / NEAR_TAIL else doubt.far_tail
+        )
+        tails = {"tail": 2 * doubt.tail, "far_tail": 2 * doubt.far_tail}
+        found = found.worst(
+            doubt._replace(chance=chance + depth / 20, mean=doubt.mean + depth / 100, lost=lost, **tails)
+        )
     return found._replace(has_tabulated_laws=has_tabulated_laws)

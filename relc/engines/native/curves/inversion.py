@@ -91,7 +91,8 @@ class View:
         """What the blur may hide, for each of `count // 2` stretches of the period."""
         if len(deficits) > 1:
             # Sharp paths may lie in steps that are too close to be seen, each as high as the mass between two.
-            self.doubts += 0.75 * window.blur * self._envelope((rest - deficits[1] + listed) * window.passed)
+            steps = 0.75 * window.blur * self._envelope((rest - deficits[1] + listed) * window.passed)
+            self.doubts += np.maximum(steps - _ROUNDING, 0.0)
         self._noise = _ROUNDING * 2 / at.period * float(abs(deficits[0] / at.s * window.added).sum())
         if parent:
             self._noise += parent._noise

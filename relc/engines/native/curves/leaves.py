@@ -11,8 +11,8 @@ from relc.engines.native.curves.frequencies import Array, Frequencies
 from relc.engines.native.curves.jumps import Jumps
 from relc.engines.native.curves.moments import Moments, Spread
 
-_NARROW = 8
-"""Repeating a time whose mean is more than this many times its width may make a comb."""
+_NARROW = 5
+"""Where time × density exceeds this, a peak is narrow enough to make a comb when it is repeated."""
 
 
 class Cells:
@@ -48,9 +48,9 @@ class Cells:
     def size(self) -> int:
         return len(self.masses)
 
-    @property
+    @cached_property
     def is_narrow(self) -> bool:
-        return bool(self.starts @ self.masses > _NARROW * self.width)
+        return bool((self.starts * self.masses > _NARROW * self.widths).any())
 
     @property
     def spread(self) -> Spread:
@@ -66,7 +66,8 @@ class GammaShape:
     def __init__(self, scale: float, shape: float) -> None:
         self.scale = scale
         self.shape = shape
-        self.is_narrow = shape > _NARROW**2 / 4
+        self.width = scale * math.sqrt(shape)
+        self.is_narrow = shape > 2 * math.pi * _NARROW**2
 
     def deficit(self, at: Frequencies) -> Array:
         z = at.s * self.scale
@@ -105,10 +106,6 @@ class Leaf:
             low, high = (float(time) for time in times[shares > 0][[0, -1]])
             moments = moments + Moments(jumps.listed, Spread(mean, variance, low, high, high - mean))
         return Leaf(moments, jumps, cells)
-
-    @cached_property
-    def is_narrow(self) -> bool:
-        return self.jumps.listed > self.jumps.at_zero or bool(self.shape and self.shape.is_narrow)
 
     @cached_property
     def _times(self) -> Array:

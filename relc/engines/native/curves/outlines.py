@@ -16,7 +16,7 @@ from relc.engines.native.curves.frequencies import Array
 from relc.engines.native.curves.sampling import Reading, Sampler
 
 _TOLERANCE = 1e-4
-_WORK = 1e8
+_WORK = 1e7
 _POINTS = 300
 _ENDS = Fraction(1, 2000)
 _WIDE = 30
@@ -68,9 +68,7 @@ def outline(curve: Curve) -> Outline:
 
     times, tolerance = edges, _TOLERANCE * float(1 - instant)
     if curve.rest > tolerance and high:
-        sampler = Sampler(
-            [curve], read, lambda t, _: np.full(len(t), tolerance), curve.family.meter.work + _WORK
-        )
+        sampler = Sampler([curve], read, lambda t, _: np.full(len(t), tolerance), _WORK)
         times = sampler.run(edges)[0]
     rest = np.maximum.accumulate(curve.rest - curve.rest_above(times)[0])
 

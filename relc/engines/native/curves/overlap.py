@@ -13,7 +13,7 @@ from relc import limits
 from relc.diagnostics import Refusal, error
 from relc.engines.native.algebra import Algebra, Summary
 from relc.engines.native.curves.curve import Curve
-from relc.engines.native.curves.doubt import FAR_TAIL, MANY_DRAWS, Doubt
+from relc.engines.native.curves.doubt import EARLIER, FAR_TAIL, MANY_DRAWS, NEAR_TAIL, TOLERANCE, Doubt
 from relc.engines.native.curves.frequencies import Array
 from relc.engines.native.curves.jumps import Jumps, united
 from relc.engines.native.curves.leaves import Cells, Leaf
@@ -28,9 +28,6 @@ from relc.ir.graph import Node
 Branch = Mapping[Hashable, tuple[Curve | None, float]]
 """For each outcome the curve of the paths that count, and the probability of the others: those with no use."""
 
-_TOLERANCE = 1e-6
-_WORK = 3e8
-"""For one table, beyond the windows that it cannot do without."""
 _ROUNDING = 1e-13
 
 
@@ -93,8 +90,10 @@ def tabulate(
     reach: Reach,
     numbers: Numbers,
     meter: Meter,
+    work: float,
 ) -> Table:
-    return _Overlap(node, branches, Fold(_Waiting(numbers), reach), meter).table()
+    """`work` is about what may be spent beyond the windows that the table cannot do without."""
+    return _Overlap(node, branches, Fold(_Waiting(numbers), reach), meter).table(work)
 
 
 class _Overlap:
@@ -117,12 +116,12 @@ class _Overlap:
         self._jump_times = self._lattice.times()
         self._blurred = [curve for curve in self._curves if not _is_all_jumps(curve)]
 
-    def table(self) -> Table:
+    def table(self, work: float) -> Table:
         if not self._blurred:
             found = self._at_jumps()
             leaves = {o: Leaf.of_parts(self._jumps(w, 0.0)) for o, w in found.items() if w.counted}
             return Table(leaves, {outcome: w.never for outcome, w in found.items()}, Doubt())
-        sampler = Sampler(self._blurred, self._read, self._tolerance, self._meter.work + _WORK)
+        sampler = Sampler(self._blurred, self._read, self._tolerance, work)
         times, readings = sampler.run(seed_times(self._curves))
         found, leaves, doubt = self._at_jumps(), {}, Doubt()
         for outcome, weight in found.items():
@@ -178,7 +177,7 @@ class _Overlap:
         """Far out, a tiny probability still counts toward the mean and the variance."""
         usual = min(math.hypot(curve.time.mean, math.sqrt(curve.time.variance)) for curve in self._blurred)
         floor = FAR_TAIL * (usual / np.maximum(times, usual)) ** 2
-        return _TOLERANCE * np.minimum(1, MANY_DRAWS * (above + floor))
+        return TOLERANCE * np.minimum(1, MANY_DRAWS * (np.interp(EARLIER * times, times, above) + floor))
 
     def _jumps(self, weight: Longest, rest: float) -> Jumps:
         kept = np.flatnonzero(weight.at) if len(self._jump_times) else []
@@ -207,7 +206,7 @@ class _Overlap:
         mean, variance = leaf.moments.time[:2]
         bends = abs(middles - (starts + ends) / 2)
         highest = np.maximum.reduce([errors[:-1:2], errors[1::2], errors[2::2]])
-        off = highest + bends / 2
+        off, earlier = highest + bends / 2, np.interp(EARLIER * times[2::2], times, above)
         # A smooth curve bends alike in neighbouring cells, and Simpson's rule misses only the difference.
         curvatures = np.pad(
             (middles - (starts + ends) / 2) / np.maximum(widths / widths.max(), 1e-100) ** 2, 1
@@ -220,7 +219,8 @@ class _Overlap:
         is_slight = variance_error < 1e-3 * variance
         return leaf, Doubt(
             chance=float(off.max()),
-            tail=float((off / (above[2::2] + FAR_TAIL)).max()),
+            tail=float((off / (earlier + NEAR_TAIL)).max()),
+            far_tail=float((off / (earlier + FAR_TAIL)).max()),
             mean=float(areas.sum()) / mean + 1e-10 if mean else 0.0,
             variance=variance_error / variance if is_slight else 0.0,
             jitter=0.0

@@ -28,7 +28,8 @@ class Runs:
         self._numbers = Numbers(values)
         shares = zip(self._numbers.chances(model.weights), model.scenarios, strict=True)
         self._scenarios = [(share, scenario) for share, scenario in shares if share]
-        self._timeline = Timeline([scenario for _, scenario in self._scenarios], self._numbers)
+        only_means = all(measure.statistic == "mean" for measure in measures)
+        self._timeline = Timeline([scenario for _, scenario in self._scenarios], self._numbers, only_means)
         self._outcomes = {measure.outcome for measure in measures if measure.kind == "time"}
         self._families: dict[str | None, Family | Refusal] = {}
 

@@ -15,8 +15,11 @@ _MOST_TIMES = 40_000
 _MOST_SEEDED_JUMPS = 300
 _MOST_PARTS = 16
 _ROUNDS = 24
-_ESSENTIAL = 100
-"""An error this many times the tolerance is worth ten times the work."""
+_ESSENTIAL = 10
+_ESSENTIAL_WORK = 10
+"""An error that many times its goal is worth this many times the work."""
+_SLIGHT = 2e-8
+_MOST_FAILURES = 30
 
 
 class Reading(NamedTuple):
@@ -64,11 +67,12 @@ class Sampler:
         tolerance: Callable[[Array, Array], Array],
         work: float,
     ) -> None:
-        """`read` gives what is to be tabulated, from `curves`. `tolerance` takes times and the probabilities above."""
+        """`read` gives what is to be tabulated, from `curves`. `tolerance` takes rising times, and the
+        probabilities above them."""
         self._curves = curves
         self._read = read
         self._tolerance = tolerance
-        self._work = work
+        self._start, self._work = curves[0].family.meter.work, work
         self._given_up: dict[Curve, list[float]] = {curve: [] for curve in curves}
 
     def run(self, edges: Array) -> tuple[Array, Mapping[Hashable, Reading]]:
@@ -81,7 +85,7 @@ class Sampler:
             excess = np.zeros(len(widths))
             for rest, above, errors in readings.values():
                 bends = abs(rest[1::2] - (rest[:-1:2] + rest[2::2]) / 2)
-                allowed = 2 * self._tolerance(times[2::2], above[2::2]) + 1e-15 * above[:-1:2]
+                allowed = 2 * self._tolerance(times, above)[2::2] + 1e-15 * above[:-1:2]
                 allowed += errors[:-1:2] + errors[1::2] + errors[2::2] + 1e-300
                 # A curve that is odd about the middle shows no bend, so no cell may hold much.
                 heavy = (rest[:-1:2] - rest[2::2]) / (allowed + 0.02)
@@ -103,33 +107,32 @@ class Sampler:
         matters = np.zeros(len(times), bool)
         for _, above, errors in readings.values():
             matters |= errors > self._tolerance(times, np.maximum(above - errors, 0.0))
-        opened = [self._sharpen(curve, times[matters]) for curve in self._curves if matters.any()]
+        opened = [self._sharpen(curve, times, matters) for curve in self._curves if matters.any()]
         return self._read(times) if any(opened) else readings
 
-    def _sharpen(self, curve: Curve, times: Array) -> bool:
-        """From the latest time down, since a window also serves the times below its horizon."""
+    def _sharpen(self, curve: Curve, times: Array, matters: Array) -> bool:
+        """The worst first, and of those the latest, since a window also serves the times below its horizon."""
         opened, given_up = False, self._given_up[curve]
-        while len(times) and len(given_up) < 12:
+        listed = curve.listed_above[np.searchsorted(curve.times, times, "right")]
+        while True:
             rest, errors, noise = curve.rest_above(times)
-            above = (
-                np.maximum(rest - errors, 0.0)
-                + curve.listed_above[np.searchsorted(curve.times, times, "right")]
-            )
-            goals = self._tolerance(times, above) / 2
-            wanting = errors > goals + 3 * noise
+            goals = self._tolerance(times, np.maximum(rest - errors, 0.0) + listed) / 2
+            unseen = errors >= curve.rest / 2
+            wanting = matters & (errors > goals + 3 * noise) & (unseen | (len(given_up) < _MOST_FAILURES))
             for time in given_up:
-                wanting &= abs(times - time) > 0.1 * time
+                wanting &= abs(times - time) > 0.05 * time
             if not wanting.any():
-                break
-            times, errors, goals = times[wanting], errors[wanting], goals[wanting]
-            unseen = np.flatnonzero(errors >= curve.rest / 2)
-            index = unseen[-1] if len(unseen) else np.argmax(errors / goals * (times > times[-1] / 3))
-            is_essential = (
-                len(unseen) or errors[index] > _ESSENTIAL * self._tolerance(times[:1] * 0, np.ones(1))[0]
-            )
-            work = math.inf if len(unseen) else self._work + (2e9 if is_essential else 0)
+                return opened
+            errors, unseen = errors * wanting, unseen & wanting
+            if unseen.any() and not curve.is_near_a_horizon(times[unseen][-1]):
+                index, work = np.flatnonzero(unseen)[-1], math.inf
+            else:
+                essential = (errors > _ESSENTIAL * goals) & (errors > _SLIGHT)
+                needs = errors * essential if essential.any() else errors / np.maximum(goals, 1e-300)
+                index = np.argmax(needs * (times > times[needs > 0][-1] / 2))
+                share = _ESSENTIAL_WORK if essential.any() else 1 if errors[index] > _SLIGHT else 0.1
+                work = self._start + self._work * share
             if curve.sharpen(float(times[index]), float(goals[index]), work):
                 opened = True
             else:
                 given_up.append(float(times[index]))
-        return opened

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from statistics import NormalDist
 
 import numpy as np
 
 from relc.engines.native.curves.curve import Curve
-from relc.engines.native.curves.doubt import Doubt
+from relc.engines.native.curves.doubt import EARLIER, Doubt
 from relc.engines.native.curves.frequencies import Array
 from relc.engines.protocol import Estimate
 
 CHANCE_ACCURACY = 1e-4
 TIME_ACCURACY = 1e-3
 """What is promised: the first is absolute, the second a share. More is sought for as long as that is cheap."""
-_CHEAP_WORK = 6e7
-_MOST_WORK = 6e9
+_CHEAP_WORK = 2e7
+_MOST_WORK = 3e9
 _TIES = 1e-12
 """A level that a jump reaches but for rounding counts as reached."""
 _PROBES = 65
@@ -49,12 +50,20 @@ def chance(curve: Curve, doubt: Doubt, comparison: str, time: Fraction) -> Estim
         ):
             break
     if time and (error or curve.time.low < time < curve.time.high):
-        error += float(doubt.of_chance(above))
+        error += float(_from_tables(curve, doubt, times, above)[0])
     if doubt.mean and time:  # Where many tables are summed, the errors of their means move the whole curve.
         near, errors, _ = curve.rest_above(times * (1 + np.array([-1, 1]) * doubt.mean))
         error += float(near[0] - near[1] if errors.max() < curve.rest / 2 else 0.0) / 2
     value = (below if is_below else above) / (below + above)
     return Estimate(float(value), min(error, 1.0))
+
+
+def _from_tables(curve: Curve, doubt: Doubt, times: Array, above: Array) -> Array:
+    if not doubt.tail:
+        return doubt.of_chance(above, np.ones(len(times)))
+    rest, errors, _ = curve.rest_above(EARLIER * times)
+    listed = curve.listed_above[np.searchsorted(curve.times, EARLIER * times)]
+    return doubt.of_chance(above, listed + rest + errors)
 
 
 def quantile(curve: Curve, doubt: Doubt, level: Fraction, is_rough: bool = False) -> Estimate:
@@ -93,7 +102,7 @@ class _Search:
             time, error = self._likeliest()
             is_needed = high - low > TIME_ACCURACY / 2 * high
             enough = min(1e-6 * high, 1e-4 * math.sqrt(curve.time.variance)) * (300 if is_rough else 1)
-            if high - low <= enough or error < self._doubt.of_chance(self._left) / 4:
+            if high - low <= enough or error < self._doubt.of_chance(self._left, self._left) / 4:
                 break
             goal = error * min(0.1, (1e-4 * high if is_needed else enough) / (high - low))
             if not curve.sharpen(
@@ -114,7 +123,7 @@ class _Search:
             short = above - self._left * (1 + _TIES)
         else:
             short = self._level * (1 - _TIES) - curve.listed_below[counts] - (curve.rest - rest)
-        return short, errors + self._doubt.of_chance(above) * (times > 0), errors
+        return short, errors + _from_tables(curve, self._doubt, times, above) * (times > 0), errors
 
     def _jump(self) -> float | None:
         """The time of a jump that surely crosses the level."""
@@ -149,7 +158,11 @@ class _Search:
         errors = self._shortfall(times)[2]
         seen = errors < self._curve.rest / 2
         if not seen.all():
-            return float(times[~seen][-1]), self._curve.rest / 2
+            mean, variance = self._curve.time[:2]  # A lognormal with these is the guess.
+            square = math.log1p(variance / mean / mean)
+            score = NormalDist().inv_cdf(min(self._level, 1 - 1e-15))
+            distances = abs(np.log(times[~seen] / mean) - (score * math.sqrt(square) - square / 2))
+            return float(times[~seen][np.argmin(distances)]), self._curve.rest / 2
         index = len(times) // 2 if errors[len(times) // 2] > errors.max() / 10 else int(np.argmax(errors))
         return float(times[index]), float(errors[index])
 

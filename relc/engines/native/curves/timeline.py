@@ -3,6 +3,7 @@ leaves from then on."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import partial
@@ -12,6 +13,7 @@ from relc.engines.native.curves.clock import Clock
 from relc.engines.native.curves.curve import Family, Size
 from relc.engines.native.curves.doubt import Doubt, doubt_of
 from relc.engines.native.curves.draws import leaves_of
+from relc.engines.native.curves.jumps import common_step
 from relc.engines.native.curves.leaves import Leaf
 from relc.engines.native.curves.moments import MomentClock
 from relc.engines.native.curves.overlap import Branch, Table, tabulate
@@ -25,12 +27,16 @@ from relc.ir.graph import OK, Node
 from relc.ir.values import calculate
 
 _ONE = Fraction(1)
+_WORK = 6e7
+_WORK_FOR_MEANS = 4e6
+"""On one table. A mean hardly feels the errors at the corners of a curve, which take most of the work."""
 
 
 class Timeline:
     """What the folds of one model share."""
 
-    def __init__(self, roots: Iterable[Node], numbers: Numbers) -> None:
+    def __init__(self, roots: Iterable[Node], numbers: Numbers, only_means: bool) -> None:
+        self._work = _WORK_FOR_MEANS if only_means else _WORK
         self.numbers = numbers
         self.reach = Reach(roots, numbers)
         self.overlapping: set[Node] = set(self.reach.overlapping)
@@ -79,7 +85,7 @@ class Timeline:
         branches = {child: self._branch(child, resource) for child in self.reach.children[node]}
         if resource and all(branch == self._branch(child, None) for child, branch in branches.items()):
             return self.tables[node, None]
-        return tabulate(node, branches, self.reach, self.numbers, self.meter)
+        return tabulate(node, branches, self.reach, self.numbers, self.meter, self._work)
 
     def _branch(self, node: Node, resource: str | None) -> Branch:
         if node not in self._branches:
@@ -133,7 +139,10 @@ class Region(Reach):
         widest = max(len(children) for children in self.children.values())
         weights = 10 + max(2 * states, widest, len(self.nodes) // 20)
         has_tables = any(leaf.shape and leaf.shape.size > 1 for leaf in self.leaves)
-        return Size(weights, states > 24, any(leaf.is_narrow for leaf in self.leaves), has_tables)
+        lattices = [leaf.jumps.lattice for leaf in self.leaves if leaf.jumps.listed]
+        step = common_step([length for lattice in lattices for length in (lattice.origin, lattice.step)])
+        peaks = [leaf.shape.width for leaf in self.leaves if leaf.shape and leaf.shape.is_narrow]
+        return Size(weights, states > 24, min([float(step) if step else math.inf, *peaks]), has_tables)
 
 
 class _LeafFold(Fold):
