@@ -46,11 +46,18 @@ VOTE_VERSIONS = Limit(100, "versions in one vote", "use fewer versions")
 
 BACKOFF_RETRIES = Limit(10_000, "timed retries with a backoff", "lower the count, or drop `backoff`")
 NATIVE_FLOW_WORK = Limit(30_000_000, "operations to solve one flow for this measure", "try `--engine sim`")
-CURVE_WORK = Limit(30_000_000_000, "operations to find the distribution of one time", "try `--engine sim`")
+CURVE_WORK = Limit(10_000_000_000, "operations to find the distribution of one time", "try `--engine sim`")
 BRANCHES_ABREAST = Limit(
-    100_000_000, "branches with random times that run at once", "nest fewer `parallel`s, or try `--engine sim`"
+    100_000_000,
+    "branches with random times that run at once",
+    "nest fewer `parallel`s, or try `--engine sim`",
 )
 
+QUADRATURE_POINTS = Limit(
+    1_000_000,
+    "points to integrate one step's failure rate against the lifetimes",
+    "its times and rates span dozens of powers of ten; check them, or use `--engine sim`",
+)
 BROKEN_SETS = Limit(20_000_000, "terms in one product over sets of broken things", "try `--engine sim`")
 BROKEN_WORK = Limit(4_000_000_000, "such terms over all statements of a scenario", "try `--engine sim`")
 

@@ -195,3 +195,13 @@ def test_a_mean_past_all_numbers_is_refused():
 def test_the_time_of_an_outcome_that_never_happens_is_refused():
     with pytest.raises(relc.Refusal, match="no run ends in `B`"):
         answers("step a takes 1 s fails A: 0.5", ["time(B)"])
+
+
+@pytest.mark.parametrize(
+    "law", ["1e299 s", "lognormal(1 s, 1e299)", "gamma(1 s, 1e-299)", "lognormal(1 s, 8)"]
+)
+def test_times_that_no_float_can_integrate_are_refused(law):
+    with pytest.raises(relc.Refusal):
+        answers(
+            f"using h {{ step a takes {law} fails A: 1e-99/s }}", ["failure"], "resource h { mttf 1e-30 s }"
+        )

@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from relc.diagnostics import Refusal, error
 from relc.engines.native.numbers import Numbers, Scalar, largest, plain
 from relc.engines.native.tape import Grouping, derived, exp, expm1, log1p, reshape, stack, total, where
 from relc.ir import laws
 
+_LONGEST = 1e140
+"""Its square must fit in a float."""
 _DEGREE = 14
 _ANGLES = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
 
@@ -50,7 +53,15 @@ def rule_for(law: laws.TimeLaw, numbers: Numbers, stretch: Scalar, fastest: Scal
             rule = _lognormal(numbers(law.median), numbers(law.sigma), rate)
         case laws.Normal():
             rule = _normal(numbers(law.mean), numbers(law.sd), rate)
-    return Rule(rule.times * stretch, rule.weights)
+    times = rule.times * stretch
+    if not largest(plain(times) * np.maximum(plain(fastest), 1.0)) < _LONGEST:
+        message = "a time, or a time multiplied by a rate, reaches past 1e140"
+        raise Refusal(error("limit", message, None, "check the model's longest times and fastest rates"))
+    return Rule(times, rule.weights)
+
+
+def capped(times: Scalar, most: float) -> Scalar:
+    return times if largest(times) <= most else where(plain(times) < most, times, most)
 
 
 def unit_rule(rate: float) -> Rule:
@@ -89,8 +100,7 @@ def _lognormal(median: Scalar, sigma: Scalar, rate: Any) -> Rule:
     spread = plain(sigma)
     low = np.where(rate * plain(median) > 3, -38.0, -10.0)
     normals = _grid(low, np.minimum(10 + 8 * spread, 38), 0.4 / np.clip(2 * spread, 1, 400))
-    powers = normals * sigma
-    return _normalised(exp(where(plain(powers) < 300, powers, 300.0)) * median, np.exp(-(normals**2) / 2))
+    return _normalised(exp(normals * sigma) * median, np.exp(-(normals**2) / 2))
 
 
 def _normal(mean: Scalar, sd: Scalar, rate: Any) -> Rule:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from relc import limits
 from relc.engines.native.algebra import Race
 from relc.engines.native.broken.matrices import Matrix
 from relc.engines.native.broken.sets import Sets
 from relc.engines.native.numbers import Numbers, Scalar, is_zero, largest, plain
-from relc.engines.native.quadrature import Rule, gaussian, rule_for, thinned, unit_rule
+from relc.engines.native.quadrature import Rule, capped, gaussian, rule_for, thinned, unit_rule
 from relc.engines.native.tape import (
     Grouping,
     at_least_zero,
@@ -27,6 +28,8 @@ from relc.ir import laws
 
 _MOST_ENTRIES = 1_000_000
 """In one intermediate table."""
+_GONE = 750
+"""After this many mean lifetimes nothing is left in a float, so longer times need not be told apart."""
 _FEW_POINTS = 8
 _FEW_ENTRIES = 200_000
 """Below these, looking for a shorter rule costs more than it saves."""
@@ -44,6 +47,9 @@ class Ageing:
             if not is_zero(rate):
                 self._remaining = self._remaining + ~sets.holding(breakage)[:, None] * 1.0 * rate
         self._fastest = float(largest(self._remaining))
+        self._horizon = _GONE / float(
+            np.min(plain(self._rates), where=plain(self._rates) > 0, initial=np.inf)
+        )
 
     def race(self, time: laws.TimeLaw, numbers: Numbers, stretch: Scalar, rate: Scalar) -> Race:
         fastest = self._fastest + float(largest(rate))
@@ -56,8 +62,10 @@ class Ageing:
             return Race(whole, None, lost)
 
         def strike_times(one: Rule, own_rate: Scalar) -> Rule:
-            times, weights = thinned(one, fastest)
+            latest = _GONE / float(largest(own_rate)) if largest(own_rate) else np.inf
+            times, weights = thinned(Rule(capped(one.times, latest), one.weights), fastest)
             shares, parts = unit_rule(float(largest(times)) * fastest)
+            limits.QUADRATURE_POINTS.check(len(plain(times)) * len(shares))
             moments = reshape(times * shares.T, (-1, 1))
             exposed = reshape(times * weights * parts.T, (-1, 1)) * exp(-(moments * own_rate))
             return self._shortened(Rule(moments, exposed))
@@ -66,6 +74,7 @@ class Ageing:
         return Race(whole, exposure, lost and also_lost and lost + also_lost * rate)
 
     def _shortened(self, rule: Rule) -> Rule:
+        rule = Rule(capped(rule.times, self._horizon or np.inf), rule.weights)
         return gaussian(rule, self._fastest, self._sets.depth + 1) or thinned(rule, self._fastest)
 
     def _over(self, rule: Rule) -> tuple[Matrix, Matrix | None]:
