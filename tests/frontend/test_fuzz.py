@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import relc
 from relc.diagnostics import Reporter, Source, Span
+from relc.ir.graph import Parallel, Vote
 from relc.syntax import words
 from relc.syntax.convert import Converter
 from relc.syntax.decode import to_source
@@ -55,7 +56,9 @@ def load_and_check(text, **options):
         assert all("warning[" in str(found) for found in model.warnings)
         for result in model.check_all(["reliability", "failure"]).results:
             assert 0 <= result.value <= 1 and 0 <= result.error <= 1
-        assert 0 <= model.check("time").value < math.inf
+        # The longest of several branches takes a second or so to work out.
+        if LONG_RUN or not any(isinstance(node, (Parallel, Vote)) for node in model.design.graph.nodes):
+            assert 0 <= model.check("time").value < math.inf
 
 
 @fuzz
