@@ -17,6 +17,7 @@ from relc.display import show, show_number
 from relc.engines.protocol import Options, Progress
 from relc.ir.columns import Columns
 from relc.ir.design import Design
+from relc.ir.measures import RELIABILITY
 from relc.ir.queries import Query
 from relc.model import Model, checking
 from relc.model.results import Check, Result
@@ -96,6 +97,10 @@ def uncertainty(
                     f"`{query.text}` takes the whole distribution of a time, so it rests on {count} draws; "
                     "for more, ask for it with `-q` and `--samples`"
                 )
+    if any(
+        asked[position].expr == RELIABILITY and found.low > 1 - 1e-12 for position, found in results.items()
+    ):
+        notes.append("so near 1 a reliability has few digits left; ask for `-q failure`")
     if any(found.samples * (1 - level) < 10 for found in results.values()):
         notes.append("few draws lie outside the interval, so its ends are rough; raise `--samples`")
     return Uncertainty(
@@ -262,7 +267,8 @@ def _interval(stated: Result, drawn: _Drawn, index: int, level: float) -> Credib
 def _chance(query: Query, drawn: _Drawn, index: int, notes: list[str]) -> RequirementChance:
     values, size = drawn.answered.values[index], len(drawn.answered.values[index])
     if index in drawn.answered.reasons:
-        notes.append(f"no answer for `{query.text}` {cause(drawn.answered.reasons[index][1])}")
+        if not any(note.startswith("no answer") and f"`{query.text}`" in note for note in notes):
+            notes.append(f"no answer for `{query.text}` {cause(drawn.answered.reasons[index][1])}")
         return RequirementChance(query.text, None, 0.0, size)
     share, undecided = float(np.mean(values != 0)), int(np.count_nonzero(drawn.answered.errors[index]))
     if undecided:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from relc.diagnostics import ModelError, error, plural
+from relc.diagnostics import Label, ModelError, error, plural
 from relc.engines.protocol import Options, Progress
 from relc.ir.columns import Columns
 from relc.ir.expressions import Expr
@@ -53,7 +53,7 @@ def sweep(
     chunks = [range(first, min(first + width, size)) for first in range(0, size, width)]
     for chunk in chunks:  # So that a mistake in a range is found before the long work, and not near its end.
         for invalid in questions.invalid_points(_columns(questions, axes, chunk), design.rules):
-            raise placed(invalid.problem, _where(axes, chunk[invalid.point]))
+            raise _at_point(invalid.problem, axes, chunk[invalid.point])
     work = partial(_answer, questions, axes)
     found = joined(list(run_chunks(work, chunks, workers=workers, scheduler=scheduler, progress=progress)))
 
@@ -81,15 +81,29 @@ def sweep(
 
 def blamed_on_first_point(problem: ModelError, axes: Sequence[Axis]) -> ModelError:
     """For an error in a model that was given `first_settings`. It names the point, if the values are the cause."""
-    origins = {f"<--set {axis.name}>" for axis in axes}
     for found in problem.diagnostics:
-        spans = [label.span for label in found.labels]
+        for axis in axes:
+            if found.span and found.span.source.name == f"<--set {axis.name}>":
+                return placed(ModelError(found._replace(span=None)), f"cannot vary `{axis.name}`")
         if found.severity == "error" and (
             found.code in ("out-of-range", "bad-sum", "arithmetic", "endless-flow", "infinite-rate")
-            or any(span.source.name in origins for span in spans)
+            or any(_is_of_an_axis(label, axes) for label in found.labels)
         ):
-            return placed(problem, _where(axes, 0))
+            return _at_point(problem, axes, 0)
     return problem
+
+
+def _at_point(problem: ModelError, axes: Sequence[Axis], point: int) -> ModelError:
+    """Without the labels that would quote the first point's values as the cause."""
+    diagnostics = [
+        found._replace(labels=tuple(label for label in found.labels if not _is_of_an_axis(label, axes)))
+        for found in problem.diagnostics
+    ]
+    return placed(type(problem)(*diagnostics), _where(axes, point))
+
+
+def _is_of_an_axis(label: Label, axes: Sequence[Axis]) -> bool:
+    return any(label.span.source.name == f"<--set {axis.name}>" for axis in axes)
 
 
 def _at_first_point(model: Model, axes: Sequence[Axis]) -> Model:

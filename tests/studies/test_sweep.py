@@ -142,7 +142,7 @@ def test_the_engines_error_and_notes_reach_the_user(run):
 )
 def test_an_invalid_point_is_named(run, text, vary, message):
     done = run("sweep", text, "--vary", vary)
-    assert (done.code, done.out) == (2, "") and message in done.err
+    assert (done.code, done.out) == (2, "") and message in done.err and "--set" not in done.err
 
 
 def test_a_trap_that_needs_a_broken_resource_is_found_by_any_query():

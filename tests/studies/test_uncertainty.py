@@ -166,3 +166,8 @@ def test_text_and_csv(run):
 )
 def test_bad_usage(run, flags, code):
     assert run("uncertainty", "cheung.rel", *flags).code == code
+
+
+def test_a_reliability_too_near_one_points_to_the_failure():
+    result = study("failure F param p = 1e-20 in [0, 1e-19] scenario m { step x fails F: p }", samples=500)
+    assert result.results[0].value < 1 and "-q failure" in result.notes[0]
