@@ -54,10 +54,19 @@ def queries_for(model):
     return queries
 
 
+def things_that_break(model):
+    nodes = model.design.graph.nodes
+    steps = [node for node in nodes if isinstance(node, graph.Step)]
+    sites = {step.site for step in steps if any(hazard.persistent for hazard in (*step.rates, *step.faults))}
+    return len(sites | {n.resource.name for n in nodes if isinstance(n, graph.Use) and n.resource.can_break})
+
+
 def test_generated_models_agree_with_the_exact_engine():
     covered = []
-    for seed, text in enumerate(seeded_models(50, seed=4, size=4)):
+    for seed, text in enumerate(seeded_models(70, seed=4, size=4)):
         model = relc.loads(text)
+        if things_that_break(model) > 2:  # The exact engine can take seconds for these.
+            continue
         queries = queries_for(model)
         simulated = model.check_all(queries, "sim", seed=seed, runs=20_000).results
         for ours, exact in zip(simulated, model.check_all(queries).results, strict=True):
