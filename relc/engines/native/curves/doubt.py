@@ -41,6 +41,9 @@ class Doubt(NamedTuple):
     """As a share of the variance."""
     jitter: float = 0.0
     """The error of a standard deviation that is next to nothing, as a share of the mean."""
+    opening: float = 0.0
+    opening_chance: float = 0.0
+    """A density with a pole at 0 cannot be tabulated there. This is the error before that time."""
     lost: float = 0.0
     has_tabulated_laws: bool = False
 

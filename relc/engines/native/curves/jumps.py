@@ -305,8 +305,8 @@ def _arrivals(
     send(0, np.append(np.zeros(size), 1.0))
     ticks, rows = list[int](), list[Array]()
     while (
-        queue
-        and not rows[:1]
+        (queue
+        and not rows[:1])
         or (
             queue
             and (len(rows) + len(pending)) * size < _MOST_ARRIVALS

@@ -207,6 +207,8 @@ class _Overlap:
         bends = abs(middles - (starts + ends) / 2)
         highest = np.maximum.reduce([errors[:-1:2], errors[1::2], errors[2::2]])
         off, earlier = highest + bends / 2, np.interp(EARLIER * times[2::2], times, above)
+        opening = (times[2::2] < 1e-8 * mean) & (off > 10 * TOLERANCE)
+        opening_chance, off = float((off * opening).max()), off * ~opening
         # A smooth curve bends alike in neighbouring cells, and Simpson's rule misses only the difference.
         curvatures = np.pad(
             (middles - (starts + ends) / 2) / np.maximum(widths / widths.max(), 1e-100) ** 2, 1
@@ -219,6 +221,8 @@ class _Overlap:
         is_slight = variance_error < 1e-3 * variance
         return leaf, Doubt(
             chance=float(off.max()),
+            opening=float((times[2::2] * opening).max()),
+            opening_chance=opening_chance,
             tail=float((off / (earlier + NEAR_TAIL)).max()),
             far_tail=float((off / (earlier + FAR_TAIL)).max()),
             mean=float(areas.sum()) / mean + 1e-10 if mean else 0.0,

@@ -86,7 +86,7 @@ class Sampler:
             for rest, above, errors in readings.values():
                 bends = abs(rest[1::2] - (rest[:-1:2] + rest[2::2]) / 2)
                 allowed = 2 * self._tolerance(times, above)[2::2] + 1e-15 * above[:-1:2]
-                allowed += errors[:-1:2] + errors[1::2] + errors[2::2] + 1e-300
+                allowed += 3 * np.minimum.reduce([errors[:-1:2], errors[1::2], errors[2::2]]) + 1e-300
                 # A curve that is odd about the middle shows no bend, so no cell may hold much.
                 heavy = (rest[:-1:2] - rest[2::2]) / (allowed + 0.02)
                 excess = np.maximum.reduce([excess, bends / allowed, heavy**2])
@@ -114,6 +114,10 @@ class Sampler:
         """The worst first, and of those the latest, since a window also serves the times below its horizon."""
         opened, given_up = False, self._given_up[curve]
         listed = curve.listed_above[np.searchsorted(curve.times, times, "right")]
+        mean, variance = curve.time[:2]  # Far out, a small error weighs more in these.
+        slight = _SLIGHT / np.maximum.reduce(
+            [1 + 0 * times, times / mean / 100, times**2 / (mean**2 + variance) / 1000]
+        )
         while True:
             rest, errors, noise = curve.rest_above(times)
             goals = self._tolerance(times, np.maximum(rest - errors, 0.0) + listed) / 2
@@ -127,10 +131,10 @@ class Sampler:
             if unseen.any() and not curve.is_near_a_horizon(times[unseen][-1]):
                 index, work = np.flatnonzero(unseen)[-1], math.inf
             else:
-                essential = (errors > _ESSENTIAL * goals) & (errors > _SLIGHT)
+                essential = (errors > _ESSENTIAL * goals) & (errors > slight)
                 needs = errors * essential if essential.any() else errors / np.maximum(goals, 1e-300)
                 index = np.argmax(needs * (times > times[needs > 0][-1] / 2))
-                share = _ESSENTIAL_WORK if essential.any() else 1 if errors[index] > _SLIGHT else 0.1
+                share = _ESSENTIAL_WORK if essential.any() else 1 if errors[index] > slight[index] else 0.1
                 work = self._start + self._work * share
             if curve.sharpen(float(times[index]), float(goals[index]), work):
                 opened = True

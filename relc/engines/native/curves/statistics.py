@@ -59,11 +59,12 @@ def chance(curve: Curve, doubt: Doubt, comparison: str, time: Fraction) -> Estim
 
 
 def _from_tables(curve: Curve, doubt: Doubt, times: Array, above: Array) -> Array:
-    if not doubt.tail:
+    if not doubt.chance + doubt.opening_chance:
         return doubt.of_chance(above, np.ones(len(times)))
     rest, errors, _ = curve.rest_above(EARLIER * times)
     listed = curve.listed_above[np.searchsorted(curve.times, EARLIER * times)]
-    return doubt.of_chance(above, listed + rest + errors)
+    opening = doubt.opening_chance * (times < 10 * doubt.opening)
+    return doubt.of_chance(above, listed + rest + errors) + opening
 
 
 def quantile(curve: Curve, doubt: Doubt, level: Fraction, is_rough: bool = False) -> Estimate:
@@ -110,7 +111,7 @@ class _Search:
             ):
                 break
         # Where the curve runs flat at the level, the quantile is where it gets there.
-        time = low if high > 1.02 * low and error < 1e-6 else self._crossing()
+        time = self._crossing(within_error=high > 1.02 * low and error < 1e-4)
         return Estimate(time, max(time - low, high - time) + time * self._doubt.mean)
 
     def _shortfall(self, times: Array, counts: Array | None = None) -> tuple[Array, Array, Array]:
@@ -166,11 +167,12 @@ class _Search:
         index = len(times) // 2 if errors[len(times) // 2] > errors.max() / 10 else int(np.argmax(errors))
         return float(times[index]), float(errors[index])
 
-    def _crossing(self) -> float:
+    def _crossing(self, within_error: bool) -> float:
         low, high = self._low, self._high
         for _ in range(5):
             times = np.linspace(low, high, _PROBES)
-            reached = np.flatnonzero(self._shortfall(times)[0][1:] <= 0)
+            short, errors, _ = self._shortfall(times)
+            reached = np.flatnonzero((short <= errors * within_error)[1:])
             first = reached[0] if len(reached) else _PROBES - 2
             low, high = float(times[first]), float(times[first + 1])
         return high
