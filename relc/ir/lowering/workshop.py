@@ -17,7 +17,7 @@ from relc.ir.lowering.builder import Builder
 from relc.ir.lowering.placement import Placement
 from relc.ir.lowering.quantities import PLACEHOLDER, Distribution, Quantities, Quantity, Typed, Unknown
 from relc.ir.rules import Range, Rule
-from relc.ir.values import Values
+from relc.ir.values import Values, unreduced_total
 from relc.sema.imports import Reader, beside, read_source
 from relc.sema.program import Program
 from relc.syntax import tree
@@ -150,9 +150,13 @@ class Demands:
         return chances
 
     def check_sum(self, chances: Chances, what: str, span: Span) -> None:
-        if len(chances.given) > chances.has_rest:
-            allowed = rules.SUM_OF_SOME if chances.has_rest else rules.SUM_OF_ALL
-            self.enforce(Rule(self.shop.builder.total(chances.given, span), allowed, 0, what, span))
+        given, has_rest = chances
+        written = [expr.value for expr in given if isinstance(expr, Literal)]
+        top, bottom = unreduced_total(written)
+        plainly_right = len(written) == len(given) and (top <= bottom if has_rest else top == bottom)
+        if len(given) > has_rest and not plainly_right:
+            allowed = rules.SUM_OF_SOME if has_rest else rules.SUM_OF_ALL
+            self.enforce(Rule(self.shop.builder.total(given, span), allowed, 0, what, span))
 
     def time(self, expression: tree.Expression, what: str) -> laws.TimeLaw:
         return cast(laws.TimeLaw, self._law(expression, 1, what))
