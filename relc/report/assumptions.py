@@ -9,8 +9,8 @@ from relc.diagnostics import Span, listed, plural
 from relc.display import show
 from relc.ir import graph, laws
 from relc.ir.design import Design
-from relc.ir.expressions import Literal
-from relc.report.wording import percent
+from relc.ir.expressions import Param
+from relc.report.wording import one_line, percent
 from relc.studies.inputs import Inputs
 from relc.syntax import tree
 
@@ -39,7 +39,7 @@ def parameters(design: Design) -> list[Parameter]:
         for param in found:
             basis = "observed" if param.observed else "a range" if param.bounds else "stated"
             value = show(design.values(param), param.dimension)
-            rows[name, value] = Parameter(name, value, " ".join(param.span.text.split()), basis, param.span)
+            rows[name, value] = Parameter(name, value, one_line(param.span.text), basis, param.span)
     return sorted(rows.values(), key=lambda row: (row.basis == "stated", row.span.start))
 
 
@@ -96,20 +96,13 @@ def _is_try(node: graph.Node) -> bool:
 
 def _numbers(design: Design) -> Iterator[Assumption]:
     inputs = Inputs(design).named()
-    literals = {it.name for it in inputs if isinstance(it, Literal)}
-    named = {it.name: bool(it.observed or it.bounds) for it in inputs if not isinstance(it, Literal)}
-    doubted = [name for name, has_doubt in named.items() if has_doubt]
-    exact = [plural(len(named) - len(doubted), "parameter")] * (len(named) > len(doubted))
-    exact += [f"{plural(len(literals), 'number')} written in place as a probability or rate"] * bool(literals)
-    if exact:
-        rest = (
-            f"Only the uncertainty of {listed(doubted)} is counted."
-            if doubted
-            else "No uncertainty is stated."
-        )
-        yield Assumption(
-            "The numbers are right.", f"The prediction takes as given {' and '.join(exact)}. {rest}"
-        )
+    doubted = [it.name for it in inputs if isinstance(it, Param) and (it.observed or it.bounds)]
+    counted = (
+        f"Only the uncertainty of {listed(doubted)} is counted; every other number is taken as exact."
+        if doubted
+        else "Every number is taken as exact, since none is given as `k of n` or `in [low, high]`."
+    )
+    yield Assumption("The numbers are right.", f"{counted} The ranking shows where a wrong one matters most.")
 
 
 def _perfect_parts(design: Design) -> Iterator[Assumption]:

@@ -24,9 +24,14 @@ class Chart(NamedTuple):
 def panels(figure: Figure, prefix: str) -> list[Chart]:
     """Call this inside `new_figure`. `prefix` keeps the ids of these charts apart from those of others."""
     # A panel with a second scale is two axes in one place.
-    groups: dict[object, list[Axes]] = {}
+    groups: dict[int, list[Axes]] = {}
     for axes in figure.axes:
-        groups.setdefault(axes.get_subplotspec(), []).append(axes)
+        place = axes.get_subplotspec()
+        assert place is not None
+        axes.set_subplotspec(
+            place.get_gridspec()[place.num1]
+        )  # One that spans columns would not fit a phone.
+        groups.setdefault(place.num1, []).append(axes)
     titles = [main.get_title() or main.get_title("left") for main, *_ in groups.values()]
     figure.suptitle("")
     for axes in figure.axes:
@@ -59,7 +64,7 @@ def _inline(document: bytes, title: str, prefix: str) -> Markup:
             element.set(name, _REFERENCE.sub(renamed, element.attrib[name]))
         element[:] = [child for child in element if not child.tag.endswith(("}metadata", "}style"))]
     for element in root.iter():
-        if (name := element.attrib.pop("id", None)) in ids:
+        if (name := element.attrib.pop("id", "")) in ids:
             element.set("id", ids[name])
     box = root.attrib["viewBox"]
     # With this width, text has the same size in every panel that has the room.

@@ -67,7 +67,8 @@ def _weak_spot(findings: Findings) -> Iterator[Finding]:
             "Fix first",
             "ranking",
             f"If the {kind} `{best.name}` never failed, there would be "
-            f"{percent(min(best.gain / ranking.failure, 1))} fewer failed runs. No other step or resource offers more.",
+            f"{percent(min(best.gain / ranking.failure, 1))} fewer failed runs. "
+            "No other step or resource offers more.",
         )
 
 

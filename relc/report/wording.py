@@ -12,6 +12,7 @@ from relc.display import show, show_number
 
 _UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 """With the marks that reverse text, by which a comment could pass for code."""
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+")|//[^\n]*|/\*[\s\S]*?\*/')
 
 
 def visible(value: object) -> object:
@@ -36,6 +37,11 @@ def prose(text: str) -> Markup:
 
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}{'' if text.endswith(('.', '?')) else '.'}"
+
+
+def one_line(code: str) -> str:
+    """A piece of the model, without its comments."""
+    return " ".join(_STRING_OR_COMMENT.sub(lambda found: found[1] or " ", code).split())
 
 
 def breakable(name: str) -> Markup:
@@ -65,14 +71,18 @@ def one_in(probability: float) -> str:
     return f"1 run in {f'{runs:,.0f}' if 100 <= runs < 1e13 else show_number(runs, 3)}"
 
 
-def estimate(value: float | None, error: float | None, dimension: float | Fraction = 0) -> str:
-    """A simulated mean, to the digit of its error."""
+def estimate(value: float | None, error: float | None, dimension: int = 0) -> str:
+    """A simulated number or rate, to the second digit of its error."""
     if value is None:
-        return "none"
+        return "no answer"
     if not error:
         return show(value, dimension)
-    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
-    return f"{show(value, dimension, min(digits, 12))} ± {show(error, dimension, 2)}"
+    unit, scale = ("", 1) if not dimension else (" /h", 3600) if value < 1e-4 else (" /s", 1)
+    value, error = value * scale, error * scale
+    places = max(1 - math.floor(math.log10(error)), 0)
+    if places > 9:
+        return f"{show_number(value)} ± {show_number(error, 2)}{unit}"
+    return f"{value:,.{places}f} ± {error:,.{places}f}{unit}"
 
 
 def change(ratio: float | None) -> str:
