@@ -168,7 +168,7 @@ def tangled_flow(states, leave, host=""):
     return f"failure A  resource r {{ {host} }}  scenario run {{ flow {{ {' '.join(lines)} }} }}"
 
 
-@pytest.mark.parametrize("solver", ["dense", "lu", "iteration"])
+@pytest.mark.parametrize("solver", ["dense", "banded", "lu", "iteration"])
 @pytest.mark.parametrize(
     ("leave", "host"), [("0.1", "mttf 1 min  mttr 1 s"), ("1e-7", ""), ("0.1", "availability 0.9")]
 )
@@ -183,6 +183,7 @@ def test_linear_solvers_agree_with_removing_every_state(monkeypatch, solver, lea
     monkeypatch.setattr(flows, "_CHEAP", 0)
     monkeypatch.setattr(flows, "Unsolved", ZeroDivisionError)  # So that falling back fails the test.
     monkeypatch.setattr(chains, "_MOST_DENSE", 400 if solver == "dense" else 0)
+    monkeypatch.setattr(chains, "_NARROW", 100 if solver == "banded" else 0)
     monkeypatch.setattr(chains, "_CHEAP_LU", 0 if solver == "iteration" else 1e99)
     assert [result.value for result in model.check_all(queries).results] == close(*expected, rel=1e-10)
 
@@ -205,3 +206,15 @@ def test_times_that_no_float_can_integrate_are_refused(law):
         answers(
             f"using h {{ step a takes {law} fails A: 1e-99/s }}", ["failure"], "resource h { mttf 1e-30 s }"
         )
+
+
+@pytest.mark.parametrize("states", [30, 3000])
+def test_a_chain_whose_far_end_is_very_unlikely(states):
+    """Gambler's ruin: the failure is 1e-28 or 1e-15, and the long one goes to the linear solver."""
+    up = mpf("0.1") if states == 30 else mpf("0.4975")
+    moves = " ".join(
+        f"state n{n} -> n{n + 1}: {up}, else {f'n{n - 1}' if n > 1 else 'end'}" for n in range(1, states)
+    )
+    ratio = (1 - up) / up
+    found = answers(f"flow {{ {moves} state n{states} {{ raise A }} -> end }}", ["failure"])
+    assert found == close((ratio - 1) / (ratio**states - 1), rel=1e-10)

@@ -7,7 +7,7 @@ leaves a state. Writing the diagonal so keeps a tiny chance of leaving from drow
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,13 @@ from relc.engines.native.tape import jointly
 _MOST_DENSE = 400
 _DENSE_ENTRIES = 4_000_000
 _MOST_WORK = 3e9
+_NARROW = 24
 _CHEAP_LU = 2e9
 _ROUNDS = 40
 _SETTLED = 1e-12
+
+_Solver = Callable[[Any, Any], Any]
+"""From a right-hand side and the entries' rough sizes to a rough solution, or to None."""
 
 
 def solve_chain(chain: Chain, moves: Scalar, leaving: Scalar, entering: Scalar) -> Scalar:
@@ -76,16 +80,13 @@ def _dense(sources: Any, targets: Any, steps: Any, exits: Any, given: Any, backw
 
 def _sparse(sources: Any, targets: Any, steps: Any, exits: Any, given: Any, backwards: bool) -> Any:
     """A rough solver, corrected until each entry stands still."""
-    from scipy.sparse import csr_array, diags_array
-
     steps, exits, given, size = steps[:, 0], exits[:, 0], given[:, 0], len(exits)
     if not given.any():
         return np.zeros((size, 1))
     out = np.bincount(sources, steps, size) + exits
     if not out.all():
         raise Unsolved
-    ends = (sources, targets) if backwards else (targets, sources)
-    matrix = (diags_array(out) - csr_array((steps, ends), shape=(size, size))).tocsr()
+    rows, columns = (sources, targets) if backwards else (targets, sources)
     owners = np.concatenate([np.arange(size), np.arange(size), targets, sources])
 
     def residual(x: Any) -> Any:
@@ -94,15 +95,17 @@ def _sparse(sources: Any, targets: Any, steps: Any, exits: Any, given: Any, back
         flows = x[sources] * steps  # What one state loses, another gains to the last bit.
         return _exact_sums(owners, np.concatenate([given, -x * exits, flows, -flows]), size)
 
-    for roughly in _rough_solvers(matrix):
-        x, rest, scale = np.zeros(size), given, np.ones(size)
+    for roughly in _rough_solvers(out, steps, rows, columns):
+        x, rest, scale, moved = np.zeros(size), given, np.ones(size), 0.0
         for _ in range(_ROUNDS):
             change = roughly(rest, scale)
             if change is None or not np.isfinite(change).all():
                 break
             x = x + change
             sizes = np.full(size, abs(x).max()) if backwards else abs(x)
-            if (abs(change) <= _SETTLED * sizes + 1e-280).all():
+            before, moved = moved, float((abs(change) / (sizes + 1e-270)).max())
+            # Each round shrinks the error by about the same factor, so the next change is moved * moved / before.
+            if moved <= _SETTLED or moved * moved <= _SETTLED * before / 10:
                 if backwards or abs(x @ exits / given.sum() - 1) < 100 * _SETTLED:
                     return x[:, None] if backwards else np.maximum(x, 0.0)[:, None]
                 break
@@ -118,14 +121,18 @@ def _exact_sums(owners: Any, terms: Any, size: int) -> Any:
     return np.bincount(owners, leading, size) + np.bincount(owners, terms - leading, size)
 
 
-def _rough_solvers(matrix: Any) -> Any:
+def _rough_solvers(diagonal: Any, steps: Any, rows: Any, columns: Any) -> Iterator[_Solver]:
     """LU first where a band keeps it sparse, and an iteration first where it would fill in."""
+    size, width = len(diagonal), int(abs(rows - columns).max(initial=0))
+    if width <= _NARROW and (solver := _banded(diagonal, steps, rows, columns, width)):
+        yield solver
+        return
+    from scipy.sparse import csr_array, diags_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    size = matrix.shape[0]
+    matrix = diags_array(diagonal, format="csr") - csr_array((steps, (rows, columns)), shape=(size, size))
     position = np.empty(size, dtype=np.intp)
     position[reverse_cuthill_mckee(matrix, symmetric_mode=False)] = np.arange(size)
-    rows, columns = matrix.nonzero()
     # A hub such as an error state is next to every other, and costs LU little.
     degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
     ordinary = np.maximum(degrees[rows], degrees[columns]) < 4 * math.sqrt(size)
@@ -138,7 +145,17 @@ def _rough_solvers(matrix: Any) -> Any:
         yield solver
 
 
-def _factorised(matrix: Any) -> Callable[[Any, Any], Any] | None:
+def _banded(diagonal: Any, steps: Any, rows: Any, columns: Any, width: int) -> _Solver | None:
+    from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+    bands = np.zeros((3 * width + 1, len(diagonal)), order="F")
+    bands[2 * width + rows - columns, columns] = -steps
+    bands[2 * width] = diagonal
+    factors, pivots, is_singular = dgbtrf(bands, width, width, overwrite_ab=True)
+    return None if is_singular else lambda rest, scale: dgbtrs(factors, width, width, rest, pivots)[0]
+
+
+def _factorised(matrix: Any) -> _Solver | None:
     from scipy.sparse.linalg import splu
 
     try:
@@ -148,14 +165,15 @@ def _factorised(matrix: Any) -> Callable[[Any, Any], Any] | None:
     return lambda rest, scale: factors.solve(rest)
 
 
-def _iteration(matrix: Any) -> Callable[[Any, Any], Any]:
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import bicgstab, lgmres
+def _iteration(matrix: Any) -> _Solver:
+    from scipy.sparse.linalg import LinearOperator, bicgstab, lgmres
 
     diagonal = matrix.diagonal()
 
     def solve(rest: Any, scale: Any) -> Any:
-        scaled = diags_array(1 / (diagonal * scale)) @ matrix @ diags_array(scale)
+        entries = matrix.copy()
+        entries.data *= scale[matrix.indices] / np.repeat(diagonal * scale, np.diff(matrix.indptr))
+        scaled = LinearOperator(matrix.shape, entries.dot, dtype=float)
         given = rest / (diagonal * scale)
         size = abs(given).max()
         if not size:
@@ -163,7 +181,7 @@ def _iteration(matrix: Any) -> Callable[[Any, Any], Any]:
         # A start that touches every state keeps BiCGSTAB from breaking down on a single entry.
         start = np.cos(np.arange(len(given))) * 1e-3
         for method, rounds in ((bicgstab, 1000), (lgmres, 100)):
-            found, failed = method(scaled, given / size, start, rtol=1e-7, maxiter=rounds)
+            found, failed = method(scaled, given / size, start, rtol=1e-8, maxiter=rounds)
             if not failed:
                 return found * size * scale
         return None

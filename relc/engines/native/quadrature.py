@@ -1,6 +1,6 @@
 """A time distribution as weighted points, so that expectations are sums of positive terms, good to about 1e-15.
 
-Each rule is the trapezoid rule in a variable in which the density and every e^(-rate t) are smooth, where it
+Most rules are the trapezoid rule in a variable in which the density and every e^(-rate t) are smooth, where it
 converges geometrically. Tables have one row for each point of the rule and one column for each point of a batch.
 """
 
@@ -18,6 +18,7 @@ from relc.ir import laws
 
 _LONGEST = 1e140
 """Its square must fit in a float."""
+_LEGENDRE = np.polynomial.legendre.leggauss(16)
 _DEGREE = 14
 _ANGLES = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
 
@@ -65,13 +66,11 @@ def capped(times: Scalar, most: float) -> Scalar:
 
 
 def unit_rule(rate: float) -> Rule:
-    """The uniform distribution on [0, 1]."""
-    if rate <= 4:
-        points, weights = np.polynomial.legendre.leggauss(16)
-        return Rule((points[:, None] + 1) / 2, weights[:, None] / 2)
-    logits = _grid(-37 - math.log(min(rate, 1e250)), 37.0, 0.25)
-    shares = 1 / (1 + np.exp(-logits))
-    return _normalised(shares, shares / (1 + np.exp(logits)))
+    """The uniform distribution on [0, 1]: Gauss's rule on panels that shrink toward 0, where a fast decay is."""
+    panels = 1 + math.ceil(math.log(min(max(rate / 8, 1), _LONGEST), 4))
+    edges = np.array([0.0, *0.25 ** np.arange(panels)[::-1]])[:, None]
+    (points, weights), halves = _LEGENDRE, np.diff(edges, axis=0) / 2
+    return Rule((edges[:-1] + halves * (points + 1)).reshape(-1, 1), (halves * weights).reshape(-1, 1))
 
 
 def _grid(low: Any, high: Any, step: Any) -> Any:

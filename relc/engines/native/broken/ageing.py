@@ -55,7 +55,7 @@ class Ageing:
         fastest = self._fastest + float(largest(rate))
         rule = rule_for(time, numbers, stretch, fastest)
         unstruck = Rule(rule.times, rule.weights * exp(-(rule.times * rate)))
-        if len(plain(rule.times)) > _FEW_POINTS and len(plain(rule.times)) * self._sets.pairs > _FEW_ENTRIES:
+        if self._is_long(rule):
             unstruck = _each_column(unstruck, lambda one, _: self._shortened(one), rate)
         whole, lost = self._over(unstruck)
         if is_zero(rate):
@@ -75,7 +75,11 @@ class Ageing:
 
     def _shortened(self, rule: Rule) -> Rule:
         rule = Rule(capped(rule.times, self._horizon or np.inf), rule.weights)
-        return gaussian(rule, self._fastest, self._sets.depth + 1) or thinned(rule, self._fastest)
+        rule = thinned(rule, self._fastest)
+        return (self._is_long(rule) and gaussian(rule, self._fastest, self._sets.depth + 1)) or rule
+
+    def _is_long(self, rule: Rule) -> bool:
+        return len(plain(rule.times)) > max(_FEW_POINTS, _FEW_ENTRIES / self._sets.pairs)
 
     def _over(self, rule: Rule) -> tuple[Matrix, Matrix | None]:
         """The matrix for a time drawn from `rule`, and the paths that leave the kept sets."""
