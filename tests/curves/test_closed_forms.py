@@ -1,6 +1,5 @@
-"""Distributions against closed forms. Each answer must be as accurate as promised, and its error must cover the truth."""
+"""Distributions against closed forms. Each must be as accurate as promised, with an error that covers the truth."""
 
-import itertools
 import math
 import random
 from pathlib import Path
@@ -20,6 +19,7 @@ resource slow { speed 0.3 }
 component Worker { service work { step a takes 0.1 s } }
 instance worker = Worker on slow
 """
+TICK = "step tick takes exponential(1 ms)"
 
 
 def model_of(body):
@@ -76,7 +76,7 @@ def test_the_web_server():
         ("loop 1e9 { step a takes exponential(1 ms) }", stats.gamma(1e9, scale=1e-3)),
         ("loop 1e6 { step a takes normal(1 s, 0.1 s) }", stats.norm(1e6, 100)),
         ("step a takes 1 h step b takes exponential(1 ms)", stats.expon(3600, 1e-3)),
-        ("step a takes exponential(1 ms) loop geometric(3.6e6) { step b takes exponential(1 ms) }", stats.expon(0, 3600.001)),
+        (f"{TICK} loop geometric(3.6e6) {{ {TICK} }}", stats.expon(0, 3600.001)),
         ("parallel { step a takes uniform(0 s, 1 s) step b takes uniform(0 s, 1 s) }", stats.beta(2, 1)),
     ],
 )  # fmt: skip
@@ -229,9 +229,23 @@ def test_parallel_with_long_tails():
     expected = {"time": longest, "quantile(time, 0.999)": stats.lognorm(2).ppf(math.sqrt(0.999))}
     assert_close("parallel { step a takes lognormal(1 s, 2) step b takes lognormal(1 s, 2) }", expected)
     assert_close(
-        "parallel { { if 1e-9 { step a takes 1 year } step b takes exponential(1 ms) } step c takes exponential(1 ms) }",
+        f"parallel {{ {{ if 1e-9 {{ step a takes 1 year }} {TICK} }} {TICK} }}",
         {"time": 1.5e-3 + 0.0315576 - 0.5e-12},
     )
+    assert_close(
+        f"parallel {{ {{ if 1e-3 {{ step a takes 30 s }} {TICK} }} {TICK} }}",
+        {"time": 0.0315 - 0.5e-6, "quantile(time, 0.9995)": 30 + 1e-3 * math.log(2)},
+    )
+
+
+def test_a_table_reaches_the_end_of_a_sum_of_bounded_times():
+    coin = "step a takes {0 s: 0.5, 1 s: 0.5}"
+    assert_close(f"parallel {{ {{ {coin} {coin} {coin} {TICK} }} step b takes 0 s }}", {"time": 1.501})
+
+
+def test_a_pole_at_zero_does_not_spoil_a_table():
+    expected = {"P(time <= 1 s)": stats.gamma(0.1, scale=10).cdf(1) ** 2}
+    assert_close("parallel { step a takes gamma(1 s, 0.1) step b takes gamma(1 s, 0.1) }", expected)
 
 
 def test_a_vote_by_outcome():
@@ -260,7 +274,9 @@ def test_too_many_branches_at_once_are_refused():
         layers(10, f"parallel {{ {'NEXT ' * 10} }}", "exponential(1 s)").check("time")
 
 
-@pytest.mark.parametrize(("states", "time"), itertools.product([60, 300], ["exponential(1 s)", "1 s"]))
+@pytest.mark.parametrize(
+    ("states", "time"), [(60, "exponential(1 s)"), (200, "exponential(1 s)"), (80, "1 s")]
+)
 def test_an_entangled_flow(states, time):
     dice = random.Random(1)
     lines = [

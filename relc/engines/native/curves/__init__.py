@@ -42,7 +42,7 @@ def outlines(graph: Graph, values: Values, measures: Sequence[Measure]) -> list[
     """The curves of `time`, `time(outcome)` or `usage(R)`; None for an outcome that never happens."""
     with calculating():
         runs = Runs(graph, values, measures)
-        return [curve and outline(curve) for curve in map(runs.curve, measures)]
+        return [outline(curve) if curve else None for curve in map(runs.curve, measures)]
 
 
 def _estimate(runs: Runs, measure: Measure, graph: Graph, values: Values) -> Estimate:

@@ -137,7 +137,8 @@ class Curve:
     def see(self, window: Window, deficits: Array) -> None:
         listed = window.at.of_points(self.times, self.jumps.masses) if self.jumps.listed else 0.0
         parent = self._views[window.parent] if window.parent else None
-        self._views[window] = View(window, parent, deficits, listed, self.rest)
+        ripple = TABLE_ERROR / 2 if self.family.size.has_tables else 0.0
+        self._views[window] = View(window, parent, deficits, listed, self.rest, ripple)
 
     def rest_above(self, times: Array) -> tuple[Array, Array, Array]:
         """The mass of the rest that lies above each time, its error, and how much of an error no window can mend."""

@@ -45,7 +45,8 @@ class Doubt(NamedTuple):
     opening_chance: float = 0.0
     """A density with a pole at 0 cannot be tabulated there. This is the error before that time."""
     lost: float = 0.0
-    has_tabulated_laws: bool = False
+    laws: float = 0.0
+    """1 if some step's time is tabulated, else 0."""
 
     def worst(self, other: Doubt) -> Doubt:
         return Doubt(*map(max, self, other))
@@ -54,7 +55,7 @@ class Doubt(NamedTuple):
         """The error of a probability, where `above` of the runs take longer, and `earlier` nearly as long."""
         in_tail = np.minimum(self.tail * (earlier + NEAR_TAIL), self.far_tail * (earlier + FAR_TAIL))
         found = np.minimum(self.chance, in_tail) + self.lost
-        if not self.has_tabulated_laws:
+        if not self.laws:
             return found
         return found + np.minimum(
             TABLE_ERROR, TABLE_TAIL_ERROR * (np.minimum(above, 1 - above + 1e-4) + FAR_TAIL)
@@ -99,4 +100,4 @@ def doubt_of(reach: Reach, tables: Mapping[Node, Doubt], has_tabulated_laws: boo
         found = found.worst(
             doubt._replace(chance=chance + depth / 20, mean=doubt.mean + depth / 100, lost=lost, **tails)
         )
-    return found._replace(has_tabulated_laws=has_tabulated_laws)
+    return found._replace(laws=float(has_tabulated_laws))

@@ -74,7 +74,10 @@ def leaves_of(
         square = np.float64(numbers(law.sigma)) ** 2
         mean = float(numbers(law.median) * scale * np.exp(square / 2))
         variance = mean * mean * float(np.expm1(square))
-        whole.moments = Moments(1.0, whole.moments.time._replace(mean=mean, variance=variance))
+        excess = mean * float(
+            np.expm1(max(2 * square + 5 * np.sqrt(square), 7 * np.sqrt(square)) - square / 2)
+        )
+        whole.moments = Moments(1.0, Spread(mean, variance, 0.0, math.inf, excess))
     return whole, _struck(curve, times, weights, rate) if rate else None
 
 

@@ -79,9 +79,10 @@ class View:
     """One curve in one window. Its tables are periodic, and damped."""
 
     def __init__(
-        self, window: Window, parent: View | None, deficits: Array, listed: Array, rest: float
+        self, window: Window, parent: View | None, deficits: Array, listed: Array, rest: float, ripple: float
     ) -> None:
-        """`deficits` are the rows of a `Spectrum`, and `listed` is the part of them that is due to listed jumps."""
+        """`deficits` are the rows of a `Spectrum`, and `listed` is the part of them that is due to listed jumps.
+        `ripple` is the most by which tables differ from smooth curves."""
         self.window = window
         self.parent = parent
         at = window.at
@@ -93,6 +94,12 @@ class View:
             # Sharp paths may lie in steps that are too close to be seen, each as high as the mass between two.
             steps = 0.75 * window.blur * self._envelope((rest - deficits[1] + listed) * window.passed)
             self.doubts += np.maximum(steps - _ROUNDING, 0.0)
+        self._details = self.doubts
+        if ripple:
+            # Cells too narrow to be seen here show in a zoom, and damping magnifies those of earlier times.
+            bends = self._envelope(survival * window.passed * (at.s * window.blur) ** 2) / 12
+            starts = 0.0 if parent else np.maximum(np.arange(len(bends)) - 3, 0) * (at.period / len(bends))
+            self._details = self.doubts + np.minimum(bends, ripple * np.exp(-at.damping * starts))
         self._noise = _ROUNDING * 2 / at.period * float(abs(deficits[0] / at.s * window.added).sum())
         if parent:
             self._noise += parent._noise
@@ -124,7 +131,7 @@ class View:
         return self.blurred(times) + self.inherited(times) + self.noise(times)
 
     def blurred(self, times: Array) -> Array:
-        return self._doubts_at(times) * np.exp(self.window.at.damping * times)
+        return self._look_up(self.doubts, times) * np.exp(self.window.at.damping * times)
 
     def noise(self, times: Array) -> Array:
         return self._noise * np.exp(self.window.at.damping * times)
@@ -140,9 +147,7 @@ class View:
     def confused(self, times: Array, factor: int) -> Array:
         """The detail at other times that a zoom by `factor` would take for detail at these."""
         others = times[:, None] + np.arange(1, factor) * (self.window.at.period / factor)
-        return self._doubts_at(others).sum(1) * np.exp(self.window.at.damping * times)
+        return self._look_up(self._details, others).sum(1) * np.exp(self.window.at.damping * times)
 
-    def _doubts_at(self, times: Array) -> Array:
-        return self.doubts.take(
-            (times / self.window.at.period % 1 * len(self.doubts)).astype(np.intp), mode="wrap"
-        )
+    def _look_up(self, table: Array, times: Array) -> Array:
+        return table.take((times / self.window.at.period % 1 * len(table)).astype(np.intp), mode="wrap")

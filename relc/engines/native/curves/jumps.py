@@ -48,7 +48,7 @@ class Lattice(NamedTuple):
             return float(self.origin) + (self.ticks * step.numerator / step.denominator).astype(float)
         return float(self.origin) + float(self.step) * self.ticks
 
-    def count(self, time: Fraction, inclusive: bool) -> int:
+    def count_before(self, time: Fraction, inclusive: bool) -> int:
         """How many lie before `time`, or at it too."""
         place = (time - self.origin) / (self.step or 1)
         last = math.floor(place) if inclusive else math.ceil(place) - 1
@@ -282,7 +282,7 @@ def _arrivals(
     spread: Any = None
     if (inside & (delay == 0)).any():
         leaves = np.bincount(sources[inside], np.where(delay > 0, masses, instant * masses)[inside], size)
-        leaves += exits + np.bincount(chain.sources, [move.rest for move in moves], size)
+        leaves = leaves + exits + np.bincount(chain.sources, [move.rest for move in moves], size)
         links = csc_array((masses[instant], (targets[instant], sources[instant])), shape=(size, size))
         spread = splu((diags_array(leaves) - links).tocsc(), diag_pivot_thresh=0.0).solve
     later = ~inside | (delay > 0)
@@ -304,14 +304,10 @@ def _arrivals(
 
     send(0, np.append(np.zeros(size), 1.0))
     ticks, rows = list[int](), list[Array]()
-    while (
-        (queue
-        and not rows[:1])
-        or (
-            queue
-            and (len(rows) + len(pending)) * size < _MOST_ARRIVALS
-            and len(rows) * (1 + len(groups) / 4) < _MOST_INSTANTS
-        )
+    while (queue and not rows[:1]) or (
+        queue
+        and (len(rows) + len(pending)) * size < _MOST_ARRIVALS
+        and len(rows) * (1 + len(groups) / 4) < _MOST_INSTANTS
     ):
         ticks.append(heapq.heappop(queue))
         arrived = pending.pop(ticks[-1])

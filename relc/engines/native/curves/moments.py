@@ -25,7 +25,7 @@ class Spread(NamedTuple):
     low: float
     high: float
     excess: float
-    """The time is as good as never further above its mean, even where `high` is infinite."""
+    """How far above its mean one draw may lie, even where `high` is infinite. Over several it adds in squares."""
 
 
 _INSTANT = Spread(0.0, 0.0, 0.0, 0.0, 0.0)

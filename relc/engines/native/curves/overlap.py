@@ -180,7 +180,7 @@ class _Overlap:
         return TOLERANCE * np.minimum(1, MANY_DRAWS * (np.interp(EARLIER * times, times, above) + floor))
 
     def _jumps(self, weight: Longest, rest: float) -> Jumps:
-        kept = np.flatnonzero(weight.at) if len(self._jump_times) else []
+        kept = np.flatnonzero(weight.at)
         if not len(kept):
             return Jumps.none(weight.counted)
         masses = weight.at[kept] * ((weight.counted - rest) / weight.at[kept].sum())
@@ -215,12 +215,13 @@ class _Overlap:
         )
         uneven = abs(curvatures[2:] + curvatures[:-2] - 2 * curvatures[1:-1]) * (widths / widths.max()) ** 2
         areas = (highest + np.minimum(uneven, bends) / 20) * widths
+        areas[-1] += falling[-1] * times[-1]  # Whatever lies beyond the table.
         variance_error = float(
             areas @ (2 * abs(times[1::2] - mean) + widths) + (bends * widths) @ widths / 10
         )
         is_slight = variance_error < 1e-3 * variance
         return leaf, Doubt(
-            chance=float(off.max()),
+            chance=float(off.max() + falling[-1]),
             opening=float((times[2::2] * opening).max()),
             opening_chance=opening_chance,
             tail=float((off / (earlier + NEAR_TAIL)).max()),

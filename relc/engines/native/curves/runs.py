@@ -63,7 +63,7 @@ class Runs:
                 broken += 0.0 if period.deficit is None else share * period.mass * period.deficit[0, 0].real
         doubt = timeline.doubt(resource)
         # The error of a table's cells cancels but for a small part, since the lifetime's curve is smooth.
-        share = doubt.tail + doubt.mean + doubt.has_tabulated_laws * TABLE_ERROR
+        share = doubt.tail + doubt.mean + doubt.laws * TABLE_ERROR
         error = min(doubt.chance + doubt.mean + TABLE_ERROR, broken * share) + doubt.lost
         return Estimate(min(max(1 - float(broken), 0.0), 1.0), float(error))
 

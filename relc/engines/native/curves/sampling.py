@@ -32,12 +32,13 @@ class Reading(NamedTuple):
 
 
 def far_end(curve: Curve) -> float:
+    """By Bernstein's inequality next to nothing lies further out, and by Chebyshev's next to nothing of the mean."""
     mean, variance, _, high, excess = curve.time
-    # Past the last of these, by Chebyshev's inequality, lies less than 1e-10 of the mean.
-    return (
-        min(high * (1 + 1e-11), mean + excess, mean + 3e9 * max(variance / mean, math.sqrt(variance)))
-        if mean
-        else 0.0
+    if not mean:
+        return 0.0
+    deviation = math.sqrt(variance)
+    return min(
+        high * (1 + 1e-11), mean + min(10 * (excess + deviation), 3e9 * max(variance / mean, deviation))
     )
 
 

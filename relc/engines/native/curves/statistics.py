@@ -37,7 +37,7 @@ def chance(curve: Curve, doubt: Doubt, comparison: str, time: Fraction) -> Estim
     is_below = comparison[0] == "<"
     if time < 0 or (time == 0 and comparison in ("<", ">=")):
         return Estimate(float(not is_below))
-    count = curve.jumps.lattice.count(time, inclusive=comparison in ("<=", ">"))
+    count = curve.jumps.lattice.count_before(time, inclusive=comparison in ("<=", ">"))
     times, start = np.array([float(time)]), curve.family.meter.work
     while True:
         rest, error, noise = (float(found[0]) for found in curve.rest_above(times))

@@ -49,7 +49,7 @@ class Timeline:
 
     def leaves(self, law: laws.TimeLaw, stretch: Fraction, rate: float) -> tuple[Leaf, Leaf | None]:
         if isinstance(law, laws.Samples):
-            key: Hashable = (id(law.values), self.numbers.values(law.unit), stretch, rate)
+            key: tuple[object, ...] = (id(law.values), self.numbers.values(law.unit), stretch, rate)
         else:
             key = (type(law), *map(self.numbers.values, laws.parameters_of(law)), stretch, rate)
         if key not in self._leaves:
