@@ -90,6 +90,10 @@ def calculate(operator: str, operands: Sequence[Fraction], span: Span | None) ->
         result = _calculate(operator, operands)
         if result.denominator.bit_length() > _MOST_BITS:
             result = Fraction(_decimal(result))
+        if result.denominator.bit_length() > 150 and operator in ("*", "/", "^", "exp", "log"):
+            # log(1000) / log(10) is 3. Left at 2.99…, it would be no whole number, and its `floor` would be 2.
+            whole = round(result)
+            result = Fraction(whole) if abs(whole) > 1 and abs(result / whole - 1) < 1e-55 else result
         if abs(result.numerator) <= _LARGEST * result.denominator:
             return result
     except (decimal.Overflow, OverflowError):

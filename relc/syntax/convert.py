@@ -15,6 +15,7 @@ from relc.syntax.words import UNITS
 _LEVELS = (("<", "<=", ">", ">=", "==", "!="), ("+", "-"), ("*", "/"))
 _NUMBER = re.compile(r"([0-9_.]+)(?:[eE]([+-]?[0-9]+))?\s*(.*)")
 _LONGEST_NUMBER = 400
+_LARGEST = Fraction(repr(limits.LARGEST_NUMBER))
 # For the commonest nodes. It takes a third of the time of a named tuple's own constructor.
 _new = tuple.__new__
 
@@ -35,7 +36,7 @@ def read_number(text: str) -> tuple[Fraction, bool] | None:
     if (
         value
         and abs(power) + len(digits) > 250
-        and not 1 / limits.LARGEST_NUMBER <= value <= limits.LARGEST_NUMBER
+        and not 1 / _LARGEST <= value <= _LARGEST
     ):
         return None
     return value, unit in UNITS
