@@ -73,8 +73,10 @@ def split_settings(settings: tuple[str, ...], flag: str = "--set") -> dict[str, 
     return {name.strip(): value for name, _, value in pairs}
 
 
-def load_model(file: str, params: dict[str, str], variant: str | None, scenario: str | None) -> Model:
-    """Load FILE, or standard input for `-`, and show its warnings."""
+def load_model(
+    file: str, params: dict[str, str], variant: str | None, scenario: str | None, unwarned: str | None = None
+) -> Model:
+    """Load FILE, or standard input for `-`, and show its warnings, except those with the code `unwarned`."""
     from relc.cli.output import show_diagnostics
     from relc.files import read_stream
     from relc.model import load, loads
@@ -85,5 +87,5 @@ def load_model(file: str, params: dict[str, str], variant: str | None, scenario:
         )
     else:
         model = load(file, variant, params, scenario)
-    show_diagnostics(model.warnings)
+    show_diagnostics(found for found in model.warnings if found.code != unwarned)
     return model

@@ -7,6 +7,8 @@ import click
 from relc.cli import options
 
 if TYPE_CHECKING:
+    from fractions import Fraction
+
     from relc.model import Model
     from relc.model.results import Check, Result
 
@@ -69,7 +71,7 @@ def _data(check: Check) -> dict[str, Any]:
     return {
         "results": [
             {"query": result.query, "value": result.value, "error": result.error, "engine": result.engine}
-            | ({} if result.exact is None else {"exact": str(result.exact)})
+            | ({} if result.exact is None else {"exact": _fraction(result.exact)})
             for result in check.results
         ],
         "requirements": [{"query": found.query, "holds": found.holds} for found in check.requirements],
@@ -107,4 +109,11 @@ def _doubt(result: Result) -> str:
 
     if result.error:
         return f"± {show(result.error, result.dimension, digits=2)}"
-    return f"= {result.exact}" if result.exact is not None and result.exact.denominator > 1 else ""
+    return f"= {_fraction(result.exact)}" if result.exact is not None and result.exact.denominator > 1 else ""
+
+
+def _fraction(value: Fraction) -> str:
+    """Through `Decimal`, since Python will not print an integer of more than 4,300 digits."""
+    from decimal import Decimal
+
+    return f"{Decimal(value.numerator)}/{Decimal(value.denominator)}".removesuffix("/1")

@@ -57,7 +57,10 @@ def command(
         raise click.UsageError("A parameter that is varied can be neither set nor varied again.")
     if vary and release is not None:
         raise click.UsageError("--release writes one model, so it cannot go with --vary; use --set.")
-    model = options.load_model(file, given | first_settings(read_axes(ranges)), variant, scenario)
+    # A campaign follows the rate as it rises, and has its own note about the rate at release.
+    model = options.load_model(
+        file, given | first_settings(read_axes(ranges)), variant, scenario, "rising-rate"
+    )
     if vary:
         _run_sweep(model, ranges, plot, output_format, choices)
     else:
