@@ -16,14 +16,25 @@ from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_process
 from relc.targets.commands import by_key
 
 PEER = [sys.executable, "-P", Path(__file__).with_name("storm_runs.py")]
-# A first copy of the model pays for the imports, which Storm's figure leaves out too.
+# Storm's figure is for solving a matrix that it has built. This prints relc's for the same, and for all that comes
+# after loading. A first copy of the model pays for the imports, which Storm's figure leaves out too.
 SOLVE_ALONE = """
 import sys, time, relc
-relc.load(sys.argv[1]).check("failure")
-model = relc.load(sys.argv[1])
-started = time.perf_counter()
-model.check("failure")
-print(time.perf_counter() - started)
+from relc.engines.native import chains
+
+def timed(function, times):
+    def call(*arguments):
+        started = time.perf_counter()
+        result = function(*arguments)
+        times.append(time.perf_counter() - started)
+        return result
+    return call
+
+solves, checks = [], []
+chains.solve_chain = timed(chains.solve_chain, solves)
+for _ in range(2):
+    timed(relc.load(sys.argv[1]).check, checks)("failure")
+print(solves[-1], checks[-1])
 """
 DATACAPTURE = """dtmc
 const double large;
@@ -157,12 +168,12 @@ def _flow(folder: Path, shape: str, size: int, repeats: int) -> Iterator[Row]:
     solver, work = min(runs, key=lambda solver: runs[solver]), f"a {shape} flow of {size:,} states"
     yield _row(work, ours, solver, runs[solver], "at most 3 times slower", 1 / 3)
     command = [sys.executable, "-c", SOLVE_ALONE, folder / "m.rel"]
-    solve = min(float(timed_process(command).output) for _ in range(repeats))
+    solve, check = min([*map(float, timed_process(command).output.split())] for _ in range(repeats))
     theirs, solver = min((_printed(timing)["solve"], solver) for solver, timing in runs.items())
     peer = f"Storm, {solver}: {theirs:.3g} s"
     yield Row(
-        f"{work}, from the graph to the answer",
-        f"{solve:.3g} s",
+        f"{work}, the linear solve alone",
+        f"{solve:.3g} s ({check:.2g} s with building the matrix)",
         peer,
         _times(theirs / solve),
         "faster",

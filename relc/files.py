@@ -1,11 +1,14 @@
 """Reading and writing files: with the command line, the only place that touches the disk."""
 
+import marshal
 import os
 import stat
-from collections.abc import Mapping
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from relc import limits
 from relc.diagnostics import ModelError, Span, error
@@ -74,6 +77,22 @@ def write_files(contents: Mapping[Path, str | bytes]) -> None:
         for draft in drafts.values():
             with suppress(OSError):
                 draft.unlink()
+
+
+def remembered(name: str, sources: Iterable[Path], make: Callable[[], Any]) -> Any:
+    """`make()`, kept beside Python's own compiled files until one of `sources` changes, if that folder is writable."""
+    stamp = zlib.crc32(b"".join(source.read_bytes() for source in sources))
+    path = Path(__file__).parent / "__pycache__" / f"{name}.{stamp:08x}.{sys.implementation.cache_tag}.bin"
+    with suppress(OSError):
+        kept = path.read_bytes()
+        if kept[4:] and kept[:4] == zlib.crc32(kept[4:]).to_bytes(4):
+            return marshal.loads(kept[4:])
+    made = make()
+    data = marshal.dumps(made)
+    with suppress(OSError, ModelError):
+        path.parent.mkdir(exist_ok=True)
+        write_file(path, zlib.crc32(data).to_bytes(4) + data)
+    return made
 
 
 def _cause(problem: Exception) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -80,12 +81,15 @@ def load_model(
     from relc.cli.output import show_diagnostics
     from relc.files import read_stream
     from relc.model import load, loads
+    from relc.syntax.grammar import building_many_objects
 
-    if file == "-":
-        model = loads(
-            read_stream(sys.stdin.buffer) if sys.stdin else "", variant, params, scenario, "<stdin>"
-        )
-    else:
-        model = load(file, variant, params, scenario)
+    with building_many_objects():
+        if file == "-":
+            model = loads(
+                read_stream(sys.stdin.buffer) if sys.stdin else "", variant, params, scenario, "<stdin>"
+            )
+        else:
+            model = load(file, variant, params, scenario)
+        gc.freeze()  # The model lives until the program ends, so the collector need never look at it.
     show_diagnostics(found for found in model.warnings if found.code != unwarned)
     return model

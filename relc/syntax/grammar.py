@@ -5,15 +5,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
 from relc import limits
-from relc.files import packaged
-from relc.syntax.recogniser import Reading, compile_recogniser
+from relc.files import packaged, remembered
+from relc.syntax.recogniser import Reading, make_recogniser, translate
 
-LONG_TEXT = 10_000
-"""Up to this many characters, textX is done before the recogniser would be compiled."""
 _FRAMES_PER_LEVEL = 40
 _parsing = Lock()  # textX parsers share their rules, and an editor parses on several threads.
 
@@ -52,20 +51,21 @@ def building_many_objects() -> Iterator[None]:
 
 @cache
 def _recogniser() -> Callable[[str], Reading]:
+    """Kept on the disk, since importing textX and building its parser takes longer than checking most models."""
+    sources = [packaged("grammar/rel.tx"), Path(__file__).with_name("recogniser.py"), Path(__file__)]
     with _parsing:
-        return compile_recogniser(_metamodel())
+        return make_recogniser(remembered("recogniser", sources, lambda: translate(_metamodel())))
 
 
 def match_declarations(code: str) -> list[Any]:
     """textX's objects for the declarations in `code`, or their equals."""
     if not code.strip():
         return []
-    if len(code) > LONG_TEXT or _recogniser.cache_info().currsize:
-        root, sound = _recogniser()(code)
-        if root is not None:
-            return list(root.declarations)
-        if sound:
-            _raise_mismatch_without(code, sound)
+    root, sound = _recogniser()(code)
+    if root is not None:
+        return list(root.declarations)
+    if sound:
+        _raise_mismatch_without(code, sound)
     return match_with_textx(code)
 
 

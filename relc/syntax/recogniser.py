@@ -1,4 +1,4 @@
-"""A fast reader for long texts, compiled at run time from the parser that textX built for the grammar.
+"""A fast reader, translated at run time from the parser that textX built for the grammar.
 
 Each rule becomes one Python function, which makes objects with the same attributes as textX's. The recogniser
 knows nothing of the language, reads only code without comments, and explains no mistake: whatever it does not
@@ -7,6 +7,7 @@ accept goes to textX.
 
 import re
 from collections.abc import Callable
+from types import CodeType
 from typing import Any, NamedTuple
 
 _LONG_LIST = 500
@@ -19,17 +20,31 @@ class Reading(NamedTuple):
     """Whole items in the middle of long lists. A mistake is the same mistake without them."""
 
 
-def compile_recogniser(metamodel: Any) -> Callable[[str], Reading]:
+Translation = tuple[CodeType, CodeType, str, str]
+"""The code that makes the classes and tokens, the code of the rules, the first rule's name, and the spaces."""
+
+
+def translate(metamodel: Any) -> Translation:
     parser = metamodel._parser_blueprint
-    compiler, start_rule = _Compiler(parser.ws), parser.parser_model.nodes[0]
-    start = compiler.function(start_rule)
-    program = compile("\n".join(compiler.lines), "<recogniser>", "exec")
+    compiler = _Compiler(parser.ws)
+    start = compiler.function(parser.parser_model.nodes[0])
+    constants = [f"{name} = {value}" for name, value in compiler.constants.items()]
+    setup, rules = (
+        compile("\n".join(lines), "<recogniser>", "exec") for lines in (constants, compiler.lines)
+    )
+    return setup, rules, start, parser.ws
+
+
+def make_recogniser(translation: Translation) -> Callable[[str], Reading]:
+    setup, rules, start, spaces = translation
+    constants: dict[str, Any] = {"re": re}
+    exec(setup, constants)
 
     def recognise(code: str) -> Reading:
         # The mark at the end saves a test of the length before each look at a character.
-        state: dict[str, Any] = {**compiler.constants, "text": f"{code}\0", "sound": [], "doubts": []}
-        exec(program, state)
-        root = state[start](len(code) - len(code.lstrip(parser.ws)))
+        state: dict[str, Any] = {**constants, "text": f"{code}\0", "sound": [], "doubts": []}
+        exec(rules, state)
+        root = state[start](len(code) - len(code.lstrip(spaces)))
         is_whole = root is not None and root._next == len(code) and not state["doubts"]
         return Reading(root if is_whole else None, state["sound"])
 
@@ -73,7 +88,7 @@ class _Compiler:
 
     def __init__(self, spaces: str) -> None:
         self.lines: list[str] = []
-        self.constants: dict[str, Any] = {}
+        self.constants: dict[str, str] = {}
         self._spaces = spaces
         self._count = 0
 
@@ -82,7 +97,7 @@ class _Compiler:
         if name not in self.constants:
             lists = [key for key, attribute in kind._tx_attrs.items() if attribute.mult.endswith("*")]
             absent = {key: False if found.bool_assignment else None for key, found in kind._tx_attrs.items()}
-            self.constants[name] = type(name, (), absent | dict.fromkeys(lists, ()))
+            self.constants[name] = f"type({name!r}, (), {absent | dict.fromkeys(lists, ())!r})"
             if kind._tx_type == "abstract":
                 body = [*self._inline(rule, lists), "return value if ok else None"]
             else:
@@ -108,7 +123,7 @@ class _Compiler:
     def _token(self, rule: Any) -> list[str]:
         pattern = rule.regex.pattern if hasattr(rule, "regex") else re.escape(rule.to_match)
         name = self._fresh("token")
-        self.constants[name] = re.compile(f"({pattern})[{self._spaces}]*", re.MULTILINE).match
+        self.constants[name] = f"re.compile({f'({pattern})[{self._spaces}]*'!r}, re.MULTILINE).match"
         test = f"(found := {name}(text, at)) is not None"
         return self._step(rule, test, "value = found[1]; end = at + len(value); at = found.end()")
 

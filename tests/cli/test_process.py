@@ -1,5 +1,6 @@
 """What only a real process shows: signals, pipes, a full disk, a terminal and what gets imported."""
 
+import itertools
 import os
 import pty
 import signal
@@ -79,3 +80,21 @@ def test_heavy_libraries_are_imported_late(arguments, unneeded):
     )
     assert " click\n" in done.stderr
     assert f" {unneeded}\n" not in done.stderr
+
+
+def test_what_is_remembered_is_made_again_when_it_is_stale_or_damaged(tmp_path, monkeypatch):
+    from relc import files
+
+    monkeypatch.setattr(files, "__file__", str(tmp_path / "files.py"))
+    source, made = tmp_path / "source", itertools.count()
+
+    def recall():
+        return files.remembered("count", [source], lambda: next(made))
+
+    source.write_text("one")
+    assert [recall(), recall()] == [0, 0]
+    (kept,) = (tmp_path / "__pycache__").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-1])
+    assert [recall(), recall()] == [1, 1]
+    source.write_text("two")
+    assert recall() == 2

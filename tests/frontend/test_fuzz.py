@@ -120,7 +120,6 @@ def assert_both_parsers_agree(text):
             return mismatch.offset, mismatch.expected
 
     if code.strip():
-        _recogniser()  # Once it is compiled, it also takes short texts.
         assert reading(match_declarations) == reading(match_with_textx)
 
 
