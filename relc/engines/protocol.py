@@ -59,4 +59,5 @@ def never_happens(graph: Graph, measure: Measure) -> Diagnostic:
     """The refusal of `time(outcome)` for an outcome that no run has."""
     name = graph.outcomes[measure.outcome or 0]
     hint = "times describe runs in which resources always work and `persistent` is ignored"
+    hint += "; a probability below 1e-300 counts as none"
     return error("undefined", f"no run ends in `{name}`, so `time({name})` has no value", None, hint)

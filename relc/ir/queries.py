@@ -20,6 +20,12 @@ _NOISE = Fraction(1, 10**11)
 step which fails with 0.1 meets `reliability >= 0.9`."""
 
 
+class NearOne(float):
+    """An engine's probability that knows how far below 1 it is, so that `1 - survival(r)` keeps its digits."""
+
+    shortfall: float
+
+
 class Bounded(NamedTuple):
     value: Fraction
     low: Fraction
@@ -77,6 +83,9 @@ class Query(NamedTuple):
 
 def _bounded(measure: Measure, estimates: Mapping[Measure, tuple[float | Fraction, float]]) -> Bounded:
     number, radius = estimates[measure]
+    if isinstance(number, NearOne) and not radius:
+        value = 1 - Fraction(number.shortfall)
+        return Bounded(value, value, value, (1 - value) * _NOISE)
     if measure == RELIABILITY and number > 0.5:
         failure = _bounded(FAILURE, estimates)
         return Bounded(1 - failure.value, 1 - failure.high, 1 - failure.low, failure.noise)

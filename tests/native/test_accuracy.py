@@ -218,3 +218,9 @@ def test_a_chain_whose_far_end_is_very_unlikely(states):
     ratio = (1 - up) / up
     found = answers(f"flow {{ {moves} state n{states} {{ raise A }} -> end }}", ["failure"])
     assert found == close((ratio - 1) / (ratio**states - 1), rel=1e-10)
+
+
+def test_complements_of_survival_and_use_keep_their_digits():
+    body = "if 1 - 1e-14 { using r { step a takes 1 ms } }"
+    found = answers(body, ["1 - survival(r)", "1 - used(r)"], "resource r { mttf 1e12 s }")
+    assert found == close(1e-15, 1e-14)

@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from relc import limits
 from relc.diagnostics import ModelError, error
 from relc.engines.native.measures import Evaluation, Findings
 from relc.engines.native.numbers import Numbers
 from relc.engines.protocol import Answers, Estimate, Options, never_happens
 from relc.ir.graph import Graph
 from relc.ir.measures import Measure
+from relc.ir.queries import NearOne
 from relc.ir.traps import endless_flow
 from relc.ir.values import Values
 from relc.syntax.grammar import building_many_objects
@@ -32,11 +34,14 @@ def answer(graph: Graph, values: Values, measures: Sequence[Measure], options: O
     answers.notes[:0] = findings.notes
     for measure in direct:
         given = findings.given.get(measure, 1.0)
-        if not given:
+        if given < 1 / limits.LARGEST_NUMBER:
             answers.refused[measure] = never_happens(graph, measure)
         elif not math.isfinite(value := float(findings.values[measure]) / float(given)) or value > 1e300:
             answers.refused[measure] = error("limit", f"the mean of `{measure.kind}` is more than 1e300")
         else:
+            if findings.shortfalls.get(measure, 1.0) < 0.5:
+                value = NearOne(value)
+                value.shortfall = float(findings.shortfalls[measure])
             answers.estimates[measure] = Estimate(value, float(findings.errors.get(measure, 0.0)))
     return answers
 

@@ -26,6 +26,8 @@ class Findings:
     values: dict[Measure, Scalar] = field(default_factory=dict)
     """A mean over the runs with one outcome is still multiplied by their probability, which is in `given`."""
     given: dict[Measure, Scalar] = field(default_factory=dict)
+    shortfalls: dict[Measure, Scalar] = field(default_factory=dict)
+    """1 minus the value, where that has been found in its own digits."""
     errors: dict[Measure, Scalar] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     endless: Scalar = False
@@ -71,7 +73,7 @@ class Evaluation:
             elif measure.kind == "visits":
                 values[measure] = self._all_runs(Visits(numbers, _is_named(subject))).sum
             elif measure.kind == "survival":
-                values[measure] = self._survival(subject)
+                values[measure], self.findings.shortfalls[measure] = self._survival(subject)
         return self.findings
 
     def summary(self, algebra: Algebra) -> Summary:
@@ -119,33 +121,40 @@ class Evaluation:
     def _periods(self, measures: list[Measure], clock: Algebra) -> None:
         """`usage` or `used`. With plain floats the batch axis is free, and takes many resources at once."""
 
-        def of(periods: Weight) -> Scalar:
-            return periods.until_last.sum if clock.keeps_time else periods.until_last
+        def record(group: list[Measure], periods: Weight, split: Callable[[Scalar], list[Scalar]]) -> None:
+            found = periods.until_last.sum if clock.keeps_time else periods.until_last
+            self.findings.values.update(zip(group, split(found), strict=True))
+            if not clock.keeps_time:
+                self.findings.shortfalls.update(zip(group, split(periods.never), strict=True))
 
         if len(measures) > 3 and type(self.numbers) is Numbers:
             import numpy as np
 
             names = np.array([measure.subject for measure in measures])
-            found = of(self._all_runs(Usage(clock, lambda resource: (names == resource.name) * 1.0)))
-            self.findings.values.update(zip(measures, (found * np.ones(len(names))).tolist(), strict=True))
+            periods = self._all_runs(Usage(clock, lambda resource: (names == resource.name) * 1.0))
+            record(measures, periods, lambda found: np.broadcast_to(found, len(names)).tolist())
             return
         for measure in measures:
-            self.findings.values[measure] = of(self._all_runs(Usage(clock, _is_resource(measure.subject))))
+            record(
+                [measure], self._all_runs(Usage(clock, _is_resource(measure.subject))), lambda found: [found]
+            )
 
-    def _survival(self, name: str) -> Scalar:
-        """A scenario's `with` may give the resource a lifetime of its own."""
-        result: Scalar = 0.0
+    def _survival(self, name: str) -> tuple[Scalar, Scalar]:
+        """With its complement. A scenario's `with` may give the resource a lifetime of its own."""
+        alive: Scalar = 0.0
+        dead: Scalar = 0.0
         for share, scenario in self.scenarios:
             reach = Reach([scenario], self.numbers)
             uses = (node.resource for node in reach.nodes if isinstance(node, graph.Use))
             mttf = next((resource.mttf for resource in uses if resource.name == name), None)
             if mttf is None:
-                result = result + share
+                alive = alive + share
                 continue
             algebra = Usage(Lifetime(self.numbers, 1.0 / self.numbers(mttf)), _is_resource(name))
             periods = _ended(Fold(algebra, reach).run()[0], algebra)
-            result = result + (periods.until_last.alive + periods.never) * share
-        return result
+            alive = alive + (periods.until_last.alive + periods.never) * share
+            dead = dead + periods.until_last.dead * share
+        return alive, dead
 
 
 def chance_of(measure: Measure, chances: dict[int, Scalar]) -> Scalar:
