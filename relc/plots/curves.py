@@ -93,14 +93,13 @@ def _draw_density(axes: Axes, outline: Outline, unit: str, size: float) -> None:
 
     edges = outline.edges / size
     chances = outline.density * np.diff(outline.edges)
+    per = "decade" if outline.is_wide else {"days": "day", "years": "year"}.get(unit, unit)
     heights = chances / np.diff(np.log10(edges) if outline.is_wide else edges)
     has_density = chances.sum() > 1e-6 * outline.jump_chances[outline.jump_times > 0].sum() + 1e-12
     if has_density:
         axes.stairs(heights, edges, fill=True, alpha=0.3, color="C0")
         axes.stairs(heights, edges, baseline=None, color="C0")
-        axes.set(
-            ylabel="probability per decade" if outline.is_wide else f"probability per {unit}", ylim=(0, None)
-        )
+        axes.set(ylabel=f"probability per {per}", ylim=(0, None))
     visible = outline.jump_times > (0 if has_density or outline.is_wide else -1)
     if not visible.all():
         at_zero = f"exactly 0 with probability {show_number(float(outline.jump_chances[0]), 4)}"

@@ -101,6 +101,10 @@ def test_constant_times_with_no_common_step():
     assert_exact("loop 4 { step a takes {1 s: 0.5, sqrt(2) * 1 s: 0.5} }", expected)
 
 
+def test_constant_times_stay_exact_beside_a_rate():
+    assert_exact("step a takes {1 s: 0.5, 2 s: 0.5} fails F: log(3) / 1 s", {"P(time(ok) <= 1.5 s)": 0.75})
+
+
 def test_backoff():
     assert_exact(
         "retry 3 delay 0.1 s backoff 1.1 { step a fails F: 0.5 }",
@@ -291,6 +295,11 @@ def test_an_entangled_flow(states, time):
         "stdev(time)": law.std(),
     }
     assert_close(model_of(f"flow {{ {' '.join(lines)} }}"), {**expected, "P(usage(r) > 9 s)": law.sf(9)})
+
+
+def test_times_whose_squares_underflow_are_refused():
+    with pytest.raises(Refusal, match="too short"):
+        model_of("step a takes exponential(1e-250 s)").check("quantile(time, 0.9)")
 
 
 def test_an_outcome_that_never_happens_has_no_time():

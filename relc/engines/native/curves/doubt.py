@@ -37,6 +37,8 @@ class Doubt(NamedTuple):
     """Likewise with `FAR_TAIL`."""
     mean: float = 0.0
     """As a share of the mean."""
+    drift: float = 0.0
+    """The same if tables are drawn many times, so that the errors of their means move the whole curve."""
     variance: float = 0.0
     """As a share of the variance."""
     jitter: float = 0.0
@@ -96,6 +98,7 @@ def doubt_of(reach: Reach, tables: Mapping[Node, Doubt], has_tabulated_laws: boo
         depth = min(abreast[root] / 1000, 1) * (
             doubt.tail if abreast[root] < 1 / NEAR_TAIL else doubt.far_tail
         )
+        doubt = doubt._replace(drift=doubt.mean if draws[root] > 2 else 0.0)
         tails = {"tail": 2 * doubt.tail, "far_tail": 2 * doubt.far_tail}
         found = found.worst(
             doubt._replace(chance=chance + depth / 20, mean=doubt.mean + depth / 100, lost=lost, **tails)

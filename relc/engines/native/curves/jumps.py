@@ -32,7 +32,7 @@ _DIRECT_PRODUCTS = 3e7
 _MOST_WORK = 2e7
 """In jumps handled by one fold. After that it lists few."""
 _MOST_ARRIVALS = 1e7
-_MOST_INSTANTS = 30_000
+_MOST_SENDINGS = 120_000
 
 
 class Lattice(NamedTuple):
@@ -254,6 +254,8 @@ class JumpClock(Clock):
     ) -> list[Weight]:
         masses = [[weight.mass for weight in weights] for weights in (moves, leaving, entering)]
         totals = [float(total) for total in super().visits(chain, *masses)]
+        if sum(len(weight.masses) for weight in (*moves, *entering)) > _MOST_ARRIVALS / 10:
+            moves, entering = ([weight._highest(0) for weight in weights] for weights in (moves, entering))
         if not any(weight.listed for weight in entering):
             return [Jumps.none(total) for total in totals]
         lattice, arrivals = _arrivals(chain, moves, masses[1], entering)
@@ -304,14 +306,14 @@ def _arrivals(
 
     send(0, np.append(np.zeros(size), 1.0))
     ticks, rows = list[int](), list[Array]()
-    while (queue and not rows[:1]) or (
-        queue
-        and (len(rows) + len(pending)) * size < _MOST_ARRIVALS
-        and len(rows) * (1 + len(groups) / 4) < _MOST_INSTANTS
-    ):
+    while queue:
         ticks.append(heapq.heappop(queue))
         arrived = pending.pop(ticks[-1])
         rows.append(np.maximum(spread(arrived), 0.0) if spread else arrived)
+        if (len(rows) + len(pending)) * size > _MOST_ARRIVALS or len(rows) * (
+            4 + len(groups)
+        ) > _MOST_SENDINGS:
+            break
         send(ticks[-1], np.append(rows[-1], 0.0))
     kind = np.int64 if max(ticks, default=0) < 1 << 61 else object
     return Lattice(_ZERO, delays.step, np.array(ticks, kind)), np.array(rows).reshape(len(rows), size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-from relc.diagnostics import Refusal
+from relc.diagnostics import Refusal, error
 from relc.engines.native.algebra import Summary, Weight, joined
 from relc.engines.native.curves.clock import Clock
 from relc.engines.native.curves.curve import Curve, Family
@@ -21,6 +21,9 @@ from relc.ir import graph
 from relc.ir.graph import OK, Graph
 from relc.ir.measures import Measure
 from relc.ir.values import Values
+
+_SHORTEST = 1e-140
+"""Squares of shorter times underflow."""
 
 
 class Runs:
@@ -46,7 +49,12 @@ class Runs:
         if isinstance(family, Refusal):
             raise family
         family.meter.work = 0.0  # The limit holds for each measure.
-        return family.curves.get(measure.outcome)
+        curve = family.curves.get(measure.outcome)
+        if curve and 0 < curve.time.mean < _SHORTEST:
+            raise Refusal(
+                error("limit", "times below 1e-140 s are too short for their distribution to be computed")
+            )
+        return curve
 
     def doubt(self, measure: Measure) -> Doubt:
         return self._timeline.doubt(measure.subject)
@@ -64,8 +72,8 @@ class Runs:
         doubt = timeline.doubt(resource)
         # The error of a table's cells cancels but for a small part, since the lifetime's curve is smooth.
         share = doubt.tail + doubt.mean + doubt.laws * TABLE_ERROR
-        error = min(doubt.chance + doubt.mean + TABLE_ERROR, broken * share) + doubt.lost
-        return Estimate(min(max(1 - float(broken), 0.0), 1.0), float(error))
+        radius = min(doubt.chance + doubt.mean + TABLE_ERROR, broken * share) + doubt.lost
+        return Estimate(min(max(1 - float(broken), 0.0), 1.0), float(radius))
 
     def _run(self, summaries: list[Summary]) -> Summary:
         return mixed(zip([share for share, _ in self._scenarios], summaries, strict=True))

@@ -74,7 +74,7 @@ class Sampler:
         self._read = read
         self._tolerance = tolerance
         self._start, self._work = curves[0].family.meter.work, work
-        self._given_up: dict[Curve, list[float]] = {curve: [] for curve in curves}
+        self._given_up: dict[Curve, list[tuple[float, float]]] = {curve: [] for curve in curves}
 
     def run(self, edges: Array) -> tuple[Array, Mapping[Hashable, Reading]]:
         """The edges of cells with their middles between them, and the readings there."""
@@ -90,7 +90,11 @@ class Sampler:
                 allowed += 3 * np.minimum.reduce([errors[:-1:2], errors[1::2], errors[2::2]]) + 1e-300
                 # A curve that is odd about the middle shows no bend, so no cell may hold much.
                 heavy = (rest[:-1:2] - rest[2::2]) / (allowed + 0.02)
-                excess = np.maximum.reduce([excess, bends / allowed, heavy**2])
+                # Nor may a wide cell inherit the error of a sharp edge at one of its ends.
+                lopsided = (np.maximum(errors[:-1:2], errors[2::2]) > 30 * allowed) & (
+                    widths > 1e-4 * edges[1:]
+                )
+                excess = np.maximum.reduce([excess, bends / allowed, heavy**2, 50 * lopsided])
             parts = np.where(excess > 1, np.clip(np.ceil(1.15 * np.sqrt(excess)), 2, _MOST_PARTS), 1).astype(
                 int
             )
@@ -124,8 +128,8 @@ class Sampler:
             goals = self._tolerance(times, np.maximum(rest - errors, 0.0) + listed) / 2
             unseen = errors >= curve.rest / 2
             wanting = matters & (errors > goals + 3 * noise) & (unseen | (len(given_up) < _MOST_FAILURES))
-            for time in given_up:
-                wanting &= abs(times - time) > 0.05 * time
+            for time, error in given_up:
+                wanting &= (abs(times - time) > 0.05 * time) | (errors > 3 * error)
             if not wanting.any():
                 return opened
             errors, unseen = errors * wanting, unseen & wanting
@@ -140,4 +144,4 @@ class Sampler:
             if curve.sharpen(float(times[index]), float(goals[index]), work):
                 opened = True
             else:
-                given_up.append(float(times[index]))
+                given_up.append((float(times[index]), float(errors[index])))

@@ -51,14 +51,16 @@ def chance(curve: Curve, doubt: Doubt, comparison: str, time: Fraction) -> Estim
             break
     if time and (error or curve.time.low < time < curve.time.high):
         error += float(_from_tables(curve, doubt, times, above)[0])
-    if doubt.mean and time:  # Where many tables are summed, the errors of their means move the whole curve.
-        near, errors, _ = curve.rest_above(times * (1 + np.array([-1, 1]) * doubt.mean))
+    if doubt.drift and time:
+        near, errors, _ = curve.rest_above(times * (1 + np.array([-1, 1]) * doubt.drift))
         error += float(near[0] - near[1] if errors.max() < curve.rest / 2 else 0.0) / 2
     value = (below if is_below else above) / (below + above)
     return Estimate(float(value), min(error, 1.0))
 
 
 def _from_tables(curve: Curve, doubt: Doubt, times: Array, above: Array) -> Array:
+    if not (doubt.chance or curve.rest):  # No path draws from a table.
+        return np.zeros(len(times))
     if not doubt.chance + doubt.opening_chance:
         return doubt.of_chance(above, np.ones(len(times)))
     rest, errors, _ = curve.rest_above(EARLIER * times)
@@ -112,7 +114,7 @@ class _Search:
                 break
         # Where the curve runs flat at the level, the quantile is where it gets there.
         time = self._crossing(within_error=high > 1.02 * low and error < 1e-4)
-        return Estimate(time, max(time - low, high - time) + time * self._doubt.mean)
+        return Estimate(time, max(time - low, high - time) + time * self._doubt.drift)
 
     def _shortfall(self, times: Array, counts: Array | None = None) -> tuple[Array, Array, Array]:
         """By how much the curve is below the level, the error of that, and the inversion's part of the error."""
