@@ -30,6 +30,7 @@ _ONE = Fraction(1)
 _WORK = 6e7
 _WORK_FOR_MEANS = 4e6
 """On one table. A mean hardly feels the errors at the corners of a curve, which take most of the work."""
+_ROUGH_MEAN = 1e-4
 
 
 class Timeline:
@@ -85,7 +86,10 @@ class Timeline:
         branches = {child: self._branch(child, resource) for child in self.reach.children[node]}
         if resource and all(branch == self._branch(child, None) for child, branch in branches.items()):
             return self.tables[node, None]
-        return tabulate(node, branches, self.reach, self.numbers, self.meter, self._work)
+        table = tabulate(node, branches, self.reach, self.numbers, self.meter, self._work)
+        if self._work < _WORK and table.doubt.mean > _ROUGH_MEAN:  # The windows so far are kept.
+            table = tabulate(node, branches, self.reach, self.numbers, self.meter, _WORK)
+        return table
 
     def _branch(self, node: Node, resource: str | None) -> Branch:
         if node not in self._branches:
