@@ -124,3 +124,18 @@ def test_a_flow_that_only_a_breakage_ends():
     assert check(text, "reliability").value == 1
     with pytest.raises(relc.Refusal, match="stay forever"):
         check(text, "time")
+
+
+@pytest.mark.parametrize("software", ["", "step last fails A: 0.1"])
+def test_a_summary_keeps_the_reliability_when_the_failure_types_are_too_much_work(monkeypatch, software):
+    monkeypatch.setattr(broken, "_UNASKED", (1000, 10**6))
+    hosts = "".join(f"resource h{n} {{ availability 0.9 }}" for n in range(40))
+    uses = " ".join(f"using h{n} {{}}" for n in range(40))
+    summary = relc.loads(f"failure A {hosts} scenario run {{ {uses} {software} }}").check_all()
+    found = {result.query: result.value for result in summary.results}
+    assert found["reliability"] == exactly(0.9**40 * (0.9 if software else 1))
+    if software:
+        assert list(found) == ["reliability", "failure"]
+        assert "no answer for `failure(A)`, `failure(ResourceDown)`" in summary.notes[0]
+    else:
+        assert found["failure(ResourceDown)"] == found["failure"]

@@ -22,7 +22,7 @@ def answer(graph: Graph, values: Values, measures: Sequence[Measure], options: O
     with calculating():
         evaluation = Evaluation(graph, Numbers(values), options.tolerance)
         direct = [measure for measure in measures if not evaluation.needs_curves(measure)]
-        findings = evaluation.find(direct)
+        findings = evaluation.find_some(direct)
     refuse_endless(findings)
     answers = Answers()
     if len(direct) < len(measures):
@@ -34,7 +34,9 @@ def answer(graph: Graph, values: Values, measures: Sequence[Measure], options: O
     answers.notes[:0] = findings.notes
     for measure in direct:
         given = findings.given.get(measure, 1.0)
-        if given < 1 / limits.LARGEST_NUMBER:
+        if measure in findings.refused:
+            answers.refused[measure] = findings.refused[measure]
+        elif given < 1 / limits.LARGEST_NUMBER:
             answers.refused[measure] = never_happens(graph, measure)
         elif not math.isfinite(value := float(findings.values[measure]) / float(given)) or value > 1e300:
             answers.refused[measure] = error("limit", f"the mean of `{measure.kind}` is more than 1e300")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from relc.diagnostics import Diagnostic, Refusal
 from relc.engines.native.algebra import STUCK, Algebra, Summary, Weight, joined
 from relc.engines.native.counting import Blame, Busy, Timing, Visits
 from relc.engines.native.fold import Fold
@@ -15,7 +16,7 @@ from relc.engines.native.repetition import mixed
 from relc.engines.native.usage import Lifetime, Usage
 from relc.ir import graph
 from relc.ir.graph import OK, Graph
-from relc.ir.measures import Measure
+from relc.ir.measures import FAILURE, Measure
 
 _TRAPPED = 1e-60
 """More probability than this in `STUCK` is a trap, and not the leak that a state with a way out may be given."""
@@ -29,6 +30,7 @@ class Findings:
     shortfalls: dict[Measure, Scalar] = field(default_factory=dict)
     """1 minus the value, where that has been found in its own digits."""
     errors: dict[Measure, Scalar] = field(default_factory=dict)
+    refused: dict[Measure, Diagnostic] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     endless: Scalar = False
     """Whether a run can stay in a flow forever, for each point of a batch."""
@@ -55,7 +57,12 @@ class Evaluation:
         return measure.statistic != "mean" or bool(self.reach.overlapping)
 
     def find(self, measures: Sequence[Measure]) -> Findings:
-        """For measures that need no curves."""
+        """For measures that need no curves. Raises `Refusal` unless all are found."""
+        if refused := self.find_some(measures).refused:
+            raise Refusal(*dict.fromkeys(refused.values()))
+        return self.findings
+
+    def find_some(self, measures: Sequence[Measure]) -> Findings:
         values, numbers = self.findings.values, self.numbers
         if outcomes := [measure for measure in measures if not measure.in_timing_view]:
             self._outcomes(outcomes)
@@ -105,7 +112,16 @@ class Evaluation:
         if self.can_stay_broken:
             from relc.engines.native.broken import find_outcomes
 
-            find_outcomes(self, measures)
+            # Where only one type can happen it is the whole failure probability, which can be much cheaper.
+            types, findings = _failure_types(self.reach), self.findings
+            typed = [measure for measure in measures if measure.outcome is not None]
+            findings.values.update({measure: 0.0 for measure in typed if measure.outcome not in types})
+            whole = [measure for measure in typed if {measure.outcome} == types]
+            asked = [FAILURE if m in whole else m for m in measures if m not in findings.values]
+            find_outcomes(self, list(dict.fromkeys(asked)))
+            tables: tuple[dict[Measure, Scalar], ...] = (findings.values, findings.errors, findings.refused)
+            for table in tables:
+                table.update({measure: table[FAILURE] for measure in whole if FAILURE in table})
             return
         base = Algebra(self.numbers)
         chances = self.summary(base) if any(measure.kind != "blame" for measure in measures) else {}
@@ -162,6 +178,21 @@ def chance_of(measure: Measure, chances: dict[int, Scalar]) -> Scalar:
     if measure.kind == "reliability" or measure.outcome is not None:
         return chances.get(measure.outcome or OK, 0.0)
     return joined([0.0, *(chance for outcome, chance in chances.items() if outcome > OK)])
+
+
+def _failure_types(reach: Reach) -> set[int]:
+    found: set[int] = set()
+    for node in reach.nodes:
+        match node:
+            case graph.Step():
+                found.update(hazard.outcome for hazard in (*node.rates, *node.faults))
+            case graph.Raise():
+                found.add(node.outcome)
+            case graph.Vote():
+                found.update((node.detected, node.undetected))
+            case graph.Use():
+                found.add(node.resource.outcome)
+    return found
 
 
 def _ended(summary: Summary, algebra: Algebra) -> Weight:

@@ -86,7 +86,10 @@ class _Scenario:
         if needed:
             yield self._given_that_they_work(needed, totals)
         if rest := [measure for measure in measures if not needed or measure not in totals]:
-            yield self._solve(self._breakages, rest)
+            try:
+                yield self._solve(self._breakages, rest)
+            except Refusal as refusal:
+                self._findings.refused.update(dict.fromkeys(rest, refusal.diagnostics[0]))
 
     def _given_that_they_work(self, needed: set[graph.Resource], measures: list[Measure]) -> _Found:
         all_work, one_down, breakages = 1.0, 0.0, []
