@@ -51,6 +51,11 @@ class Architecture:
         calls = self._calls(model)
         self.links = Counter(link for arrow in calls for link in arrow.links)
         """How many connections go through each."""
+        self.users: dict[str, list[str]] = {}
+        """For each resource, who names it in a `using`."""
+        for arrow in calls:
+            if arrow.kind == "using":
+                self.users.setdefault(arrow.target[1], []).append(arrow.source[1])
 
         for scenario in model.scenarios[:MOST_BOXES]:
             name = scenario.name
@@ -62,7 +67,7 @@ class Architecture:
                 f"Only the first {MOST_BOXES} of {len(model.scenarios):,} scenarios are drawn."
             )
         if self.in_detail:
-            self._add_hosts({arrow.target[1] for arrow in calls if arrow.kind == "using"})
+            self._add_hosts(set(self.users))
         self._depth = self._add_instances()
         self.arrows = self._drawn(calls)
 
@@ -170,11 +175,13 @@ class Architecture:
             and arrow.target not in self._lineage(arrow.source)
         ]
         if len(arrows) > MOST_ARROWS:
-            which = "lead to the most blamed instances" if self._blame.is_known else "come first"
+            which = "those to the most blamed" if self._blame.is_known else "the first others"
             self.omissions.append(
-                f"Of {len(arrows):,} connections, only the {MOST_ARROWS} that {which} are drawn."
+                f"Of {len(arrows):,} connections, {MOST_ARROWS} are drawn: one to each instance, and {which}."
             )
-            arrows = sorted(arrows, key=lambda arrow: -(self.shapes[arrow.target].blame or 0))[:MOST_ARROWS]
+            first = {arrow.target: arrow for arrow in reversed(arrows)}
+            arrows.sort(key=lambda it: (first[it.target] != it, -(self.shapes[it.target].blame or 0)))
+            del arrows[MOST_ARROWS:]
         return list(dict.fromkeys(self._through_links(arrows))) if self.in_detail else arrows
 
     def _through_links(self, arrows: list[Arrow]) -> Iterator[Arrow]:

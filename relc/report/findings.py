@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from relc.diagnostics import Diagnostic, Refusal, RelcError
-from relc.engines.protocol import Progress
+from relc.engines.protocol import Options, Progress
 from relc.ir import graph
-from relc.model import Model
+from relc.ir.queries import Query
+from relc.model import Model, checking
 from relc.model.results import Check, Result
 from relc.report.charts import Chart, panels
 from relc.report.times import Curves, Usage, curves, spread, usages
@@ -129,18 +131,24 @@ class _Gathering:
         return self._settings.seed if self._settings.engine == "sim" else None
 
     def _verdict(self) -> None:
-        given = self._settings
-        self._found.check = self._attempt(
-            "verdict",
-            lambda: self._model.check_all(
-                engine=given.engine,
-                tolerance=given.tolerance,
-                runs=given.runs,
-                seed=self._seed_of_engine,
-                workers=given.workers,
-                progress=self._advance,
-            ),
+        given, design, found = self._settings, self._model.design, self._found
+        options = Options(
+            given.tolerance,
+            runs=given.runs,
+            seed=self._seed_of_engine,
+            workers=given.workers,
+            progress=self._advance,
         )
+
+        def checked(queries: list[Query] | None) -> Check:
+            return checking.check(design, queries, given.engine, options, requirements=design.requirements)
+
+        found.check = self._attempt("verdict", lambda: checked(None))
+        if found.check is None:
+            # Whether a run fails can be far easier to find than how.
+            with suppress(RelcError):
+                found.check = checked(self._model.queries(["reliability", "failure"]))
+                found.gaps["failures"] = found.gaps.pop("verdict")
 
     def _ranking(self) -> None:
         given = self._settings

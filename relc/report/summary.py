@@ -97,13 +97,10 @@ def _best_design(findings: Findings, variant: str | None) -> Iterator[Finding]:
     best = min(designs, key=lambda design: design.failure_change)
     saved = this.failure_change - best.failure_change
     if saved <= this.failure_change_error + best.failure_change_error:
-        text = (
-            "No other design is clearly more reliable than this one."
-            if saved
-            else "No other design is more reliable than this one."
-        )
+        text = f"No other design is {'clearly ' * bool(saved)}more reliable than this one."
     else:
-        text = f"The {title(best)} is the most reliable, with {percent(min(saved / this.failure, 1))} fewer failed runs."
+        fewer = percent(min(saved / this.failure, 1))
+        text = f"The {title(best)} is the most reliable, with {fewer} fewer failed runs."
     if not meets_all(this):
         passing = min(filter(meets_all, designs), key=lambda design: design.failure, default=None)
         text += (

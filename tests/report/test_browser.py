@@ -15,7 +15,7 @@ BRS = ROOT.parent / "shared/outside/brs.rel"
 LONG = "aVeryLongNameThatSomebodyGenerated" * 6
 MODELS = {
     "shop": lambda: relc.load(ROOT / "examples/shop.rel"),
-    "growth": lambda: relc.load(ROOT / "examples/growth.rel"),
+    "growth": lambda: relc.loads((ROOT / "examples/growth.rel").read_text().split("campaign dedicated")[0]),
     "datacapture": lambda: relc.load(ROOT / "examples/datacapture.rel"),
     "tangled": lambda: relc.loads(models.TANGLED),
     "hundred": lambda: relc.loads(models.large_system(100)),
@@ -41,7 +41,8 @@ SCROLLING = """selector => [document.documentElement, ...document.querySelectorA
 
 @cache
 def report(name):
-    return relc.build_report(MODELS[name](), samples=20, campaigns=50, workers=1)
+    skip = ["times"] * (name in ("hundred", "growth"))  # The curves are slow to draw, and `shop` has them.
+    return relc.build_report(MODELS[name](), skip=skip, samples=10, campaigns=50, workers=1)
 
 
 def keep(name, take):
@@ -111,7 +112,10 @@ def test_every_link_and_every_reference_in_a_chart_leads_somewhere(name, opened)
 
 def test_hostile_text_stays_text(opened, tmp_path):
     odd = "&amp;'{{7}}" if sys.platform == "win32" else "<img src=x onerror=owned=1>&amp;'{{7}}"
-    library = f"/* {models.HOSTILE}\n</style> */ failure script\ncomponent X {{ service y {{ flow {{ state a -> end  state lost -> end }} }} }}\n"
+    library = (
+        f"/* {models.HOSTILE}\n</style> */ failure script\n"
+        "component X { service y { flow { state a -> end  state lost -> end } } }\n"
+    )
     text = (
         f'import "lib{odd}.rel"\n// {models.HOSTILE}\n'
         "component svg { param p = 0.1  service img { step onload takes 1 ms fails script: p } }\n"

@@ -60,6 +60,10 @@ def test_the_sections_come_in_order_where_the_model_has_them():
     played = relc.grow(model, runs=100, seed=5, workers=1)
     assert f"{played.detected:.2f} ± {played.detected_error:.2f}" in found["campaigns"]
     assert "time: cumulative" in found["times"] and "usage(host): density" in found["times"]
+    assert (
+        sections(EVERYTHING, skip=["times"], samples=500, campaigns=100, seed=5)["campaigns"]
+        == found["campaigns"]
+    )
 
 
 def test_the_numbers_are_the_published_ones():
@@ -115,6 +119,15 @@ def test_a_refused_section_says_why_and_the_others_stand(monkeypatch):
     assert "Mean usage period" in found["times"] and "Tuned" in found["variants"]
     assert "could not be computed, under Time and usage" in found["verdict"]
     assert "left out on request" in found["campaigns"]
+
+
+def test_the_verdict_stands_where_only_the_failure_types_are_too_hard(monkeypatch):
+    monkeypatch.setattr(limits, "BROKEN_WORK", limits.BROKEN_WORK._replace(most=1000))
+    hosts = "".join(f"resource r{n} {{ availability 90% }}\n" for n in range(24))
+    uses = " ".join(f"using r{n} {{ }}" for n in range(24))
+    found = sections(f"{hosts} scenario main {{ {uses} }} require reliability > 0.05", tolerance=1e-9)
+    assert "meets its requirement" in found["verdict"] and f"Reliability {0.9**24:.6g}" in found["verdict"]
+    assert "Not computed" in found["failures"] and "Not computed" in found["ranking"]
 
 
 def test_campaigns_are_reported_where_the_untested_rate_is_infinite():
@@ -187,3 +200,9 @@ def test_any_model_gets_a_report_with_its_reliability(text):
 )
 def test_a_share_is_rounded_neither_to_nothing_nor_to_everything(share, text):
     assert wording.percent(share, 2) == text
+
+
+def test_a_large_design_shows_who_uses_a_resource():
+    text = models.star(20).replace("call leaf3.get", "using printer { call leaf3.get }")
+    architecture = sections(f"{text}\nresource printer {{ loss 0.5 }}")["architecture"]
+    assert "printer >99.9% used by main" in architecture

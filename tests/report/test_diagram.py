@@ -135,3 +135,20 @@ def test_the_deployment_holds_each_instance_on_its_host():
     assert {host.label: parent for host, parent in hosts} == {it.name: it.parent for it in graph.resources}
     placed = {guest.name: host.label for host, _ in hosts for guest, _ in host.guests}
     assert placed == {instance.name: instance.host for instance in graph.instances}
+
+
+def test_past_the_limit_on_arrows_no_instance_looks_uncalled():
+    lines = ["interface Api { get }", "scenario main { call c0.get }"]
+    for index in range(40):
+        later = [f"c{other}" for other in range(index + 1, 40)]
+        ports, calls = (
+            " ".join(form.format(name) for name in later) for form in ("requires {}: Api", "call {}.get")
+        )
+        wires = f"({', '.join(f'{name} = {name}' for name in later)})" * bool(later)
+        lines += [
+            f"component C{index} {{ {ports} service get {{ {calls} }} }}",
+            f"instance c{index} = C{index}{wires}",
+        ]
+    architecture = architecture_of("\n".join(lines))
+    assert len(architecture.arrows) == 500 and "Of 781 connections" in architecture.omissions[0]
+    assert len({arrow.target for arrow in architecture.arrows}) == 40

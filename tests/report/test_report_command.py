@@ -59,7 +59,7 @@ def test_the_page_is_the_same_from_any_folder_and_process(tmp_path):
     for hash_seed, folder in enumerate([tmp_path / "here", tmp_path / "far" / "away"]):
         (folder / "lib").mkdir(parents=True)
         (folder / "lib/parts.rel").write_text("param unused = 1\nparam p = 2 of 90\n")
-        text = models.TANGLED.replace("step pick fails Bad: 1e-4", "step pick takes 1 s fails Bad: p")
+        text = models.TANGLED.replace("step pick fails Bad: 1e-4", "step pick fails Bad: p")
         (folder / "a.rel").write_text(f'import "lib/parts.rel"\n{text}\nvariant Odd {{ p = 3 }}')
         command = [
             sys.executable,
