@@ -40,7 +40,7 @@ def test_replicas_in_one_rack_fail_together():
 
 
 def test_a_host_that_dies_while_idle_fails_the_next_use():
-    text = "resource h { mttf 100 s } scenario run { using h {}  step idle takes 10 s  using h {}  step idle takes 1 h }"
+    text = "resource h { mttf 100 s } scenario run { using h {}  step a takes 10 s  using h {}  step b takes 1 h }"
     assert check(text, "reliability").value == exactly(math.exp(-0.1))
 
 
@@ -120,7 +120,8 @@ def test_ageing_in_parallel_is_noted_and_covered():
 
 def test_a_flow_that_only_a_breakage_ends():
     text = """resource h { mttf 1 h }
-    scenario run { flow { state a { using h { step x takes 1 s fails A: 1e-3 } } -> a  on A -> a  on ResourceDown -> end } }"""
+    scenario run { flow { state a { using h { step x takes 1 s fails A: 1e-3 } } -> a
+      on A -> a  on ResourceDown -> end } }"""
     assert check(text, "reliability").value == 1
     with pytest.raises(relc.Refusal, match="stay forever"):
         check(text, "time")

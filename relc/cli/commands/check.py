@@ -62,8 +62,6 @@ def command(
         doubts = [found.query for found in check.requirements if found.holds is None and found.measured]
         advice = "; try more `--runs`" if settings["engine"] == "sim" else ""
         output.show_notes(f"the threshold of `{query}` lies within the error{advice}" for query in doubts)
-            f"the threshold of `{query}` lies within the error; try {advice}" for query in doubts
-        )
     return 1 if False in verdicts else 3 if None in verdicts else 0
 
 
