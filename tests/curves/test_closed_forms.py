@@ -308,9 +308,6 @@ def test_an_outcome_that_never_happens_has_no_time():
 
 
 def test_what_cannot_be_resolved_says_so():
-    """The median is anywhere in the gap, for all that an approximation can tell."""
-    gap = "if 0.5 { step a takes 10 s } step b takes uniform(0 s, 1 s)"
-    result = model_of(gap).check("quantile(time, 0.5)")
-    assert result.value == pytest.approx(1, rel=1e-3)
-    assert result.error > 8
+    result = model_of("step a takes 1 year step b takes exponential(1 ns)").check("P(time <= 1 year + 1 ns)")
+    assert abs(result.value - (1 - 1 / math.e)) <= result.error
     assert "--engine sim" in result.notes[0]

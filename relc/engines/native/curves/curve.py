@@ -16,6 +16,7 @@ from relc.engines.native.curves.frequencies import Array
 from relc.engines.native.curves.inversion import View, Window
 from relc.engines.native.curves.jumps import JumpClock, Jumps
 from relc.engines.native.curves.moments import MomentClock, Moments
+from relc.engines.native.curves.ranges import RangeClock, Ranges, UnknownRanges
 from relc.engines.native.curves.spectra import Meter, SpectrumClock
 from relc.engines.native.numbers import Numbers
 
@@ -63,6 +64,14 @@ class Family:
     @cached_property
     def jumps(self) -> Mapping[Hashable, Jumps]:
         return self._fold(JumpClock(self._numbers))
+
+    @cached_property
+    def ranges(self) -> Mapping[Hashable, Ranges]:
+        """Empty if they cannot be told."""
+        try:
+            return self._fold(RangeClock(self._numbers))
+        except UnknownRanges:
+            return {}
 
     @cached_property
     def size(self) -> Size:
@@ -119,6 +128,10 @@ class Curve:
     def times(self) -> Array:
         """Of the jumps."""
         return self.jumps.lattice.times()
+
+    @property
+    def ranges(self) -> Ranges | None:
+        return self.family.ranges.get(self._key)
 
     @property
     def rest(self) -> float:

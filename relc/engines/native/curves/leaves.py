@@ -87,6 +87,9 @@ Shape = Cells | GammaShape
 class Leaf:
     """The paths that `jumps` lists, and a rest that is distributed as `shape`."""
 
+    is_sampled = False
+    """Whether the cells were read off other curves, so that they end where those are lost in noise."""
+
     def __init__(
         self, moments: Moments, jumps: Jumps, shape: Shape | None = None, is_tabulated: bool = False
     ) -> None:
@@ -105,7 +108,9 @@ class Leaf:
             mean, variance = float(times @ shares), float((offsets - offsets @ shares) ** 2 @ shares)
             low, high = (float(time) for time in times[shares > 0][[0, -1]])
             moments = moments + Moments(jumps.listed, Spread(mean, variance, low, high, high - mean))
-        return Leaf(moments, jumps, cells)
+        leaf = Leaf(moments, jumps, cells)
+        leaf.is_sampled = cells is not None
+        return leaf
 
     @cached_property
     def _times(self) -> Array:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +24,18 @@ _MOST_WORK = 3e9
 _TIES = 1e-12
 """A level that a jump reaches but for rounding counts as reached."""
 _PROBES = 65
+_FROM_AN_END = np.geomspace(1e-13, 0.5, 2 * _PROBES)
+_FLAT = 100
+"""A curve is flat where it rises this many times more slowly than the level and the time would suggest."""
+_WARY = 4
+"""A margin on errors while the range is wide, where one that is a little too small could rule out a whole gap."""
+
+
+class Quantile(NamedTuple):
+    value: float
+    error: float = 0.0
+    gap: tuple[float, float] | None = None
+    """The curve stays at the level between these times, for all that can be seen."""
 
 
 def mean(curve: Curve, doubt: Doubt) -> Estimate:
@@ -69,7 +84,7 @@ def _from_tables(curve: Curve, doubt: Doubt, times: Array, above: Array) -> Arra
     return doubt.of_chance(above, listed + rest + errors) + opening
 
 
-def quantile(curve: Curve, doubt: Doubt, level: Fraction, is_rough: bool = False) -> Estimate:
+def quantile(curve: Curve, doubt: Doubt, level: Fraction, is_rough: bool = False) -> Quantile:
     """A rough one is good enough to draw."""
     return _Search(curve, doubt, level).run(is_rough)
 
@@ -81,6 +96,7 @@ class _Search:
         self._curve = curve
         self._doubt = doubt
         self._level, self._left = float(level), float(1 - level)
+        self._tail = min(self._level, self._left)
         mean, variance, low, high, _ = curve.time
         spread = (
             math.sqrt(variance) * 1.001 + 1e-9 * mean
@@ -93,28 +109,96 @@ class _Search:
         )
         self._high = min(*bounds, 1e290)
 
-    def run(self, is_rough: bool) -> Estimate:
+    def run(self, is_rough: bool) -> Quantile:
         curve, start = self._curve, self._curve.family.meter.work
         while True:
             if (jump := self._jump()) is not None:
-                return Estimate(jump)
-            self._narrow()
+                return Quantile(jump)
+            self._narrow(self._probes)
             if (jump := self._jump()) is not None:
-                return Estimate(jump)
+                return Quantile(jump)
             low, high = self._low, self._high
             time, error = self._likeliest()
             is_needed = high - low > TIME_ACCURACY / 2 * high
             enough = min(1e-6 * high, 1e-4 * math.sqrt(curve.time.variance)) * (300 if is_rough else 1)
-            if high - low <= enough or error < self._doubt.of_chance(self._left, self._left) / 4:
-                break
+            if high - low <= enough:
+                return self._within(self._crossing())
             goal = error * min(0.1, (1e-4 * high if is_needed else enough) / (high - low))
-            if not curve.sharpen(
-                time, goal, start + (_MOST_WORK if is_needed and not is_rough else _CHEAP_WORK)
-            ):
-                break
-        # Where the curve runs flat at the level, the quantile is where it gets there.
-        time = self._crossing(within_error=high > 1.02 * low and error < 1e-4)
-        return Estimate(time, max(time - low, high - time) + time * self._doubt.drift)
+            work = start + (_MOST_WORK if is_needed and not is_rough else _CHEAP_WORK)
+            may_help = error >= self._doubt.of_chance(self._left, self._left) / 4
+            if may_help and not self._is_flat(error) and curve.sharpen(time, goal, work):
+                continue
+            if not self._is_wide:
+                return self._within(self._crossing())
+            if (split := self._split) and split[0] <= split[1]:
+                return Quantile(split[0], 0.0, split if split[0] < split[1] else None)
+            if not self._closes_in(start, work):
+                return self._across_a_gap()
+
+    def _within(self, time: float, gap: tuple[float, float] | None = None) -> Quantile:
+        return Quantile(time, max(time - self._low, self._high - time) + time * self._doubt.drift, gap)
+
+    @property
+    def _scale(self) -> float:
+        """A constant time that every run takes makes no gap narrower."""
+        return max(self._high - self._curve.time.low, 1e-9 * self._high)
+
+    @property
+    def _is_wide(self) -> bool:
+        return self._high - self._low > TIME_ACCURACY / 2 * self._scale
+
+    @cached_property
+    def _split(self) -> tuple[float, float] | None:
+        """If the paths that can end earliest make up just the level: where they end, and where the others start."""
+        ranges = self._curve.ranges
+        return ranges.split(self._level, self._left, _TIES) if ranges else None
+
+    def _is_flat(self, rise: float) -> bool:
+        """Whether it is flat to rise by no more than this across the range."""
+        usual = self._tail * (self._high - self._low) / self._scale
+        return self._is_wide and rise < min(usual / _FLAT, CHANCE_ACCURACY)
+
+    def _closes_in(self, start: float, work: float) -> bool:
+        """Looks at the range's ends, which may have detail far finer than the range. Whether anything was gained."""
+        before = self._high - self._low
+        self._narrow(self._end_probes)
+        if self._high - self._low < 0.8 * before:
+            return True
+        times = self._end_probes()
+        errors, noise = self._curve.rest_above(times)[1:]
+        goal = max(1e-9 * self._tail, float(self._doubt.of_chance(self._left, self._left)) / 4)
+        needed = min(CHANCE_ACCURACY / 10, self._tail / _FLAT)
+        # An end is placed well enough to a millionth of its time.
+        is_placed = np.minimum(times - self._low, self._high - times) < 1e-6 * times
+        errors = np.where(is_placed & (errors < needed), 0.0, errors)
+        # The worst first. Of times that no window covers yet the latest, since it may settle all before it.
+        for index in np.lexsort([times, errors])[::-1]:
+            error = float(errors[index])
+            if error > goal + 3 * noise[index]:
+                limit = work if error > needed else start + 3 * _CHEAP_WORK
+                if self._curve.sharpen(float(times[index]), max(goal, error / 1000), limit):
+                    return True
+        return False
+
+    def _across_a_gap(self) -> Quantile:
+        """The answer where the range stays wide."""
+        times = self._end_probes()
+        short, errors, _ = self._shortfall(times)
+        misses = abs(short) + errors
+        middle = float(misses[len(times) // 2])
+        level = times[misses <= min(10 * middle + _TIES * self._tail, CHANCE_ACCURACY)]
+        gap = (float(level[0]), float(level[-1])) if self._is_flat(middle) else None
+        if self._split and self._low < (end := self._split[1]) <= self._high * (1 + _TIES):
+            # Some of the early runs outlast the gap, however few, so the level is not reached before its end.
+            short, errors, _ = self._shortfall(np.array([end]))
+            self._low, self._high = end, end if short[0] + errors[0] <= 0 else max(end, self._high)
+            if len(level) and level[0] <= end:
+                return self._within(end, gap and (gap[0], gap[1] if self._is_wide else end))
+        if gap:
+            return self._within(gap[0], gap)
+        time = self._crossing()
+        is_unseen = self._shortfall(np.array([time]))[1][0] > CHANCE_ACCURACY
+        return self._within(float(level[0]) if is_unseen and len(level) else time)
 
     def _shortfall(self, times: Array, counts: Array | None = None) -> tuple[Array, Array, Array]:
         """By how much the curve is below the level, the error of that, and the inversion's part of the error."""
@@ -146,11 +230,17 @@ class _Search:
             return np.geomspace(max(low, high * 1e-3), high, _PROBES)
         return np.linspace(low, high, _PROBES)
 
-    def _narrow(self) -> None:
+    def _end_probes(self) -> Array:
+        distances = (self._high - self._low) * _FROM_AN_END
+        return np.append(self._low + distances, self._high - distances[::-1])
+
+    def _narrow(self, probes: Callable[[], Array]) -> None:
         while self._high > 1e-280:
-            before, times = self._high - self._low, self._probes()
-            short, errors, _ = self._shortfall(times)
-            self._high = float(times[short + errors <= 0].min(initial=self._high))
+            before, times = self._high - self._low, probes()
+            short, errors, inverted = self._shortfall(times)
+            errors = errors + (_WARY - 1) * self._is_wide * inverted
+            # Only a jump may reach the level but for rounding. A thin tail that comes so near has not reached it.
+            self._high = float(times[short + errors + 2 * _TIES * self._tail <= 0].min(initial=self._high))
             self._low = float(times[(short > errors) & (times < self._high)].max(initial=self._low))
             if self._high - self._low >= 0.8 * before:
                 return
@@ -169,12 +259,11 @@ class _Search:
         index = len(times) // 2 if errors[len(times) // 2] > errors.max() / 10 else int(np.argmax(errors))
         return float(times[index]), float(errors[index])
 
-    def _crossing(self, within_error: bool) -> float:
+    def _crossing(self) -> float:
         low, high = self._low, self._high
         for _ in range(5):
             times = np.linspace(low, high, _PROBES)
-            short, errors, _ = self._shortfall(times)
-            reached = np.flatnonzero((short <= errors * within_error)[1:])
+            reached = np.flatnonzero(self._shortfall(times)[0][1:] <= 0)
             first = reached[0] if len(reached) else _PROBES - 2
             low, high = float(times[first]), float(times[first + 1])
         return high
