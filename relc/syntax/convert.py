@@ -33,11 +33,7 @@ def read_number(text: str) -> tuple[Fraction, bool] | None:
     value = Fraction(int(whole + decimals) * 10 ** max(power, 0), 10 ** max(-power, 0))
     if unit in UNITS:
         value *= UNITS[unit]
-    if (
-        value
-        and abs(power) + len(digits) > 250
-        and not 1 / _LARGEST <= value <= _LARGEST
-    ):
+    if value and abs(power) + len(digits) > 250 and not 1 / _LARGEST <= value <= _LARGEST:
         return None
     return value, unit in UNITS
 
