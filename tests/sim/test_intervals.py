@@ -1,7 +1,7 @@
 """The intervals, the quantiles, `precision`, and what a seed promises."""
 
 import tracemalloc
-from math import log, sqrt
+from math import exp, log, sqrt
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +75,37 @@ def test_merged_moments_are_those_of_all_the_numbers():
 def test_what_no_run_has_met_is_within_the_error(body, query, truth):
     result = scenario(body).check(query, "sim", runs=10_000, seed=1)
     assert 0 < abs(result.value - truth) <= result.error
+
+
+@pytest.mark.parametrize(
+    ("body", "query", "truth"),
+    [
+        ("retry 30 delay 1 s backoff 2 { step a fails A: 0.5 }", "time", 15),
+        ("retry 100 delay 1 s backoff 2 { step a fails A: 0.5 }", "time", 50),
+        ("retry 20 delay 1 s backoff 10 { step a fails A: 0.2 }", "time", 0.2 * (2**20 - 1)),
+        ("if 1e-7 { retry 1e6 { step a takes 1 s  raise A } }", "time", 0.1),
+        ("step a takes lognormal(1 s, 7)", "time", exp(24.5)),
+        ("step a takes lognormal(1 s, 3)", "stdev(time)", sqrt(exp(18) - exp(9))),
+        ("step a takes gamma(1 s, 1e-9)", "time", 1),
+    ],
+)
+def test_a_heavy_tail_is_within_the_error(body, query, truth):
+    results = [scenario(body).check(query, "sim", runs=20_000, seed=seed) for seed in range(20)]
+    assert sum(abs(result.value - truth) <= result.error for result in results) >= 18
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "retry 1000 delay 1 s backoff 2 { step a takes 1 s fails A: 0.01 }",
+        "retry 1e9 delay 1 s { step a fails A: 0.5 }",
+        "step a takes lognormal(1 s, 0.8)",
+    ],
+)
+def test_a_light_tail_leaves_the_interval_narrow(body):
+    model = scenario(body)
+    textbook = 1.96 * model.check("stdev(time)").value / sqrt(100_000)
+    assert model.check("time", "sim", runs=100_000, seed=1).error < 1.25 * textbook
 
 
 def test_what_cannot_vary_has_no_error():

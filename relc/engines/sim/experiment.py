@@ -36,7 +36,7 @@ class Experiment:
         self._model = model
         self._values = values
         self._options = options
-        self._key = seed.key()
+        self._seed = seed
         self._view = _view_for(measures, lasting)
         self._encoded = encode(model, values, self._view)
         self.work = work_of_a_trial(self._encoded.program, seed) + self._view.columns
@@ -110,7 +110,7 @@ class Experiment:
         return set(possible_outcomes(self._model, self._values)) - {OK}
 
     def _play(self, wanted: Wanted, runs: range, total: Tally, progress: Callable[[int], None]) -> None:
-        summarise = partial(tally_runs, self._encoded.program, self._key, wanted)
+        summarise = partial(tally_runs, self._encoded.program, self._seed.key(), wanted)
         for done, tally in spread(summarise, runs, self.work, self._options):
             total.add(tally)
             progress(done)
@@ -122,11 +122,16 @@ class Experiment:
             self._surprise_of[measure] = self._surprise(measure)
         # A failure can cut a run short, and so take away about all that a run usually has.
         surprise = max(self._surprise_of[measure], mean if self._encoded.outcomes else 0.0)
+        beyond = 0.0
+        if measure.kind in ("time", "usage", "busy"):
+            power = 2 if measure.statistic == "stdev" else 1
+            tails = self._surprises.tails(self._seed, measure.subject if measure.kind == "busy" else None)
+            beyond = max((tail.surprise(self.runs, mean, power) for tail in tails), default=0.0)
         if measure.statistic == "stdev":
-            value, radius = moments.stdev(surprise)
+            value, radius = moments.stdev(surprise, beyond)
             return Estimate(float(value[0]), float(radius[0]))
         return Estimate(
-            1 - mean if measure.kind == "survival" else mean, float(moments.mean_error(surprise)[0])
+            1 - mean if measure.kind == "survival" else mean, float(moments.mean_error(surprise, beyond)[0])
         )
 
     def _quantile(self, measure: Measure) -> Estimate | Diagnostic:

@@ -69,27 +69,28 @@ class Moments(NamedTuple):
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return Moments(trials, mean, squares, cubes, fourths, low, high)
 
-    def mean_error(self, surprise: ArrayLike = 0.0) -> Floats:
-        """`surprise` is how far one rare event could move a trial's number. It counts if none has yet."""
+    def mean_error(self, surprise: ArrayLike = 0.0, tail: float = 0.0) -> Floats:
+        """`surprise` is how far one rare event could move a trial's number. It counts if none has yet.
+        `tail` is the same for a tail that goes on beyond whatever was seen."""
         with np.errstate(all="ignore"):
             # Where a few outliers make the variance, this ratio is their size; it is 0 for a symmetric law.
             jump = np.where(self.squares > 0, np.abs(self.cubes) / self.squares, 0.0)
-            lean, radius = self._score(self.squares, np.maximum(jump, self._unseen(surprise)))
+            lean, radius = self._score(self.squares, np.maximum(jump, self._unseen(surprise, tail)))
             return lean + radius
 
-    def stdev(self, surprise: ArrayLike = 0.0) -> tuple[Floats, Floats]:
+    def stdev(self, surprise: ArrayLike = 0.0, tail: float = 0.0) -> tuple[Floats, Floats]:
         """The values and their errors, from an interval for the mean of the squared distances."""
         with np.errstate(all="ignore"):
             variance = self.squares / (self.trials - 1)
             jump = np.where(self.squares > 0, self.fourths / self.squares, 0.0)
             scatter = np.maximum(self.fourths - self.squares**2 / self.trials, 0.0)
-            lean, radius = self._score(scatter, np.maximum(jump, self._unseen(surprise) ** 2))
+            lean, radius = self._score(scatter, np.maximum(jump, self._unseen(surprise, tail) ** 2))
             value = np.sqrt(variance)
             low, high = (np.sqrt(np.maximum(variance + lean + side, 0.0)) for side in (-radius, radius))
             return value, np.maximum(high - value, value - low)
 
-    def _unseen(self, surprise: ArrayLike) -> Floats:
-        return np.where(2 * (self.high - self.low) < np.asarray(surprise), surprise, 0.0)
+    def _unseen(self, surprise: ArrayLike, tail: float) -> Floats:
+        return np.where(2 * (self.high - self.low) < np.asarray(surprise), surprise, 0.0).clip(min=tail)
 
     def _score(self, squares: Floats, jump: Floats) -> tuple[Floats, Floats]:
         """The shift and radius of the interval for a mean whose variance grows by `jump` for each unit."""

@@ -5,12 +5,17 @@ sizes here are rough means. They only widen an interval, by about four of them o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from relc.engines.sim.encode import visited_as
+from relc.engines.sim.tails import Tail, chance_of_another, lognormal_tail, retry_tail
+from relc.engines.sim.trials import Seed
 from relc.ir import graph, laws
 from relc.ir.graph import Graph, Node
 from relc.ir.values import Values
+
+_HUGE = 1e300
 
 
 class Surprises:
@@ -18,6 +23,7 @@ class Surprises:
         self._model = model
         self._values = values
         self._laws: dict[laws.Law | None, tuple[float, float]] = {None: (0.0, 0.0)}
+        self._tails: dict[Node, list[Tail]] = {}
         self._times, self.time = self._fold(lambda node: None, timed=True)
         whole_run = max(self._times[scenario] for scenario in model.scenarios)
         self.usage = max(self.time, whole_run) if self.time else 0.0
@@ -27,9 +33,17 @@ class Surprises:
         return self._fold(lambda node: 1.0 if visited_as(node) == subject else None)[1]
 
     def busy(self, resource: str) -> float:
-        uses = {n for n in self._model.nodes if isinstance(n, graph.Use) and n.resource.name == resource}
+        uses = self._uses(resource)
         inside = self._fold(lambda node: None, timed=True, nodes=tuple(graph.nodes_in(uses)))[1]
         return max(inside, self._fold(lambda node: self._times[node] if node in uses else None)[1])
+
+    def tails(self, seed: Seed, inside: str | None = None) -> list[Tail]:
+        """Of the whole run, or of what is inside the uses of one resource."""
+        nodes = list(graph.nodes_in(self._uses(inside))) if inside else self._model.nodes
+        for node in nodes:
+            if node not in self._tails:
+                self._tails[node] = [tail for tail in self._tails_of(node, seed) if tail]
+        return [tail for node in nodes for tail in self._tails[node]]
 
     def longest_steps(self) -> dict[str, float]:
         """For each instance with a step that takes time."""
@@ -39,6 +53,30 @@ class Surprises:
                 longest[node.site.instance] = max(longest.get(node.site.instance, 0.0), self._times[node])
         return longest
 
+    def _uses(self, resource: str) -> set[Node]:
+        return {n for n in self._model.nodes if isinstance(n, graph.Use) and n.resource.name == resource}
+
+    def _tails_of(self, node: Node, seed: Seed) -> Iterable[Tail | None]:
+        values = self._values
+        law = (
+            node.time
+            if isinstance(node, graph.Step)
+            else node.delay
+            if isinstance(node, graph.Retry)
+            else None
+        )
+        if isinstance(law, laws.Lognormal) and values(law.sigma):
+            speed = float(values(node.speed)) if isinstance(node, graph.Step) else 1.0
+            median = min(float(values(law.median)) / max(speed, 1 / _HUGE), _HUGE)
+            yield lognormal_tail(median, float(values(law.sigma))) if median else None
+        if isinstance(node, graph.Retry) and values(node.retries):
+            attempt, delay = self._times[node.attempt.body], self._law(node.delay)[0]
+            if attempt or delay:
+                again = partial(chance_of_another, self._model, values, seed, node.attempt)
+                yield retry_tail(
+                    float(values(node.retries)), attempt, delay, float(values(node.backoff)), again
+                )
+
     def _fold(
         self, own: Callable[[Node], float | None], timed: bool = False, nodes: tuple[Node, ...] | None = None
     ) -> tuple[dict[Node, float], float]:
@@ -47,7 +85,7 @@ class Surprises:
         largest = 0.0
         for node in self._model.nodes if nodes is None else nodes:
             size, optional = self._size(node, [sizes[child] for child in graph.children(node)], timed)
-            sizes[node] = min(size if (given := own(node)) is None else given, 1e300)
+            sizes[node] = min(size if (given := own(node)) is None else given, _HUGE)
             largest = max(largest, optional)
         if nodes is None and len(self._model.scenarios) > 1:
             largest = max(largest, *(sizes[scenario] for scenario in self._model.scenarios))
@@ -77,7 +115,7 @@ class Surprises:
         return sum(parts), 0.0
 
     def _law(self, law: laws.Law | None) -> tuple[float, float]:
-        """Its usual size, and how far a rare entry of a table lies from that."""
+        """Its usual size, and how far a rare value lies from that."""
         if law not in self._laws:
             assert law is not None
             numbers = [float(self._values(parameter)) for parameter in laws.parameters_of(law)]
@@ -90,5 +128,8 @@ class Surprises:
                     (max(numbers) if isinstance(law, (laws.Uniform, laws.Normal)) else numbers[0], 1.0)
                 ]
             mean = math.fsum(value * chance for value, chance in entries)
-            self._laws[law] = mean, max(abs(value - mean) for value, chance in entries if chance)
+            spread = max(abs(value - mean) for value, chance in entries if chance)
+            if isinstance(law, laws.Gamma) and numbers[1] < 1:  # Mostly near 0, and now and then this long.
+                spread = min(mean / numbers[1], _HUGE)
+            self._laws[law] = mean, spread
         return self._laws[law]
