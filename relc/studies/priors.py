@@ -14,7 +14,7 @@ from relc.diagnostics import ModelError, error, listed
 from relc.ir import rules
 from relc.ir.columns import Columns
 from relc.ir.design import Design
-from relc.ir.expressions import Chances, Expr, Param, operands_of, parts_first
+from relc.ir.expressions import Apply, Chances, Expr, Param, operands_of, parts_first
 from relc.ir.queries import Query
 from relc.ir.values import Values
 from relc.studies.batches import sized_columns
@@ -32,6 +32,8 @@ class Unknown:
     observed: tuple[float, float] | None
     bounds: tuple[float, float] | None
     is_whole: bool = False
+    is_dependent: bool = False
+    """Whether its counts or bounds are made of other unknowns. The two fields above then hold at the stated values."""
 
     @property
     def name(self) -> str:
@@ -68,20 +70,23 @@ class Priors:
         inputs = Inputs(design)
         self._of: dict[Expr, Unknown] = {}
         unknowns: dict[object, Unknown] = {}
-        for param in inputs.named(queries):
-            if isinstance(param, Param) and (param.observed or param.bounds):
+        used: list[Expr] = [*inputs.named(queries)]
+        for param in parts_first(used, _made_of):
+            if isinstance(param, Param) and (evidence := param.observed or param.bounds):
                 new = Unknown([], self._numbers(param.observed), self._numbers(param.bounds))
+                new.is_dependent = any(part in self._of for part in parts_first(evidence, operands_of))
                 unknown = self._of[param] = unknowns.setdefault(
                     (param.span, param.observed, param.bounds), new
                 )
                 unknown.params.append(param)
                 unknown.is_whole |= param in inputs.whole and inputs.kind(param) == "count"
         self.unknowns = list(unknowns.values())
-        # A value need not lie within its stated bounds once those are made of other draws.
-        stated = {unknown.params[0].span for unknown in self.unknowns}
-        self.rules = [
-            rule for rule in design.rules if rule.span not in stated or rule.range is not rules.NOT_NEGATIVE
-        ]
+        """Each after those that it is made of."""
+        # The stated value need not lie within bounds that are made of other draws, but those must be in order.
+        moving = [unknown.params[0] for unknown in self.unknowns if unknown.is_dependent and unknown.bounds]
+        spans = {param.span for param in moving}
+        self.rules = [r for r in design.rules if r.span not in spans or r.range is not rules.IN_ORDER]
+        self.rules += map(_ends_in_order, moving)
         self._closed = [chances for chances in inputs.chances if not chances.has_rest]
         self._tallies = self._find_tallies(inputs.chances)
 
@@ -102,27 +107,43 @@ class Priors:
             shares = random.dirichlet(tally.weights, size)
             for position, member in enumerate(tally.members):
                 draws.overrides.update(dict.fromkeys(member.params, shares[:, position].copy()))
-        for unknown in self.unknowns:
-            if unknown.bounds:
-                low, high = unknown.bounds
-                if unknown.is_whole:
-                    low, high = np.ceil(low), np.floor(high) + 1
-                column = low + (high - low) * random.random(size)
-                draws.overrides.update(
-                    dict.fromkeys(unknown.params, np.floor(column) if unknown.is_whole else column)
-                )
+        levels = {u: random.random(size) for u in self.unknowns if u.bounds or u.is_dependent}
+        self._place(levels, draws, size)
         columns, settled = self.columns(draws.overrides, size), set[Expr]()
         for chances in self._closed:
             if changed := self._balanced(chances, columns, draws, settled):
                 draws.overrides.update(changed)
                 settled.update(changed)
                 if any(isinstance(expr, Param) for expr in changed):
+                    following = {
+                        u: at for u, at in levels.items() if u.is_dependent and u.params[0] not in settled
+                    }
+                    self._place(following, draws, size)
                     columns = self.columns(draws.overrides, size)
         possible = {expr: column[draws.possible] for expr, column in draws.overrides.items()}
         return self.columns(possible, int(draws.possible.sum())), draws.notes
 
     def columns(self, overrides: Mapping[Expr, Any], size: int) -> Columns:
         return sized_columns(self._design.values, overrides, partial(_exact_at, dict(overrides)), size)
+
+    def _place(self, levels: Mapping[Unknown, Any], draws: _Draws, size: int) -> None:
+        """Give each unknown the quantile at its level, given the draws that its counts or bounds are made of."""
+        for unknown, level in levels.items():
+            first, second = unknown.observed or unknown.bounds or (0, 0)
+            if unknown.is_dependent:
+                columns, param = self.columns(draws.overrides, size), unknown.params[0]
+                first, second = map(columns, param.observed or param.bounds or ())
+            if unknown.observed:
+                from scipy.special import betaincinv
+
+                column = betaincinv(first + _JEFFREYS, second - first + _JEFFREYS, level)
+            elif unknown.is_whole:
+                low, high = np.ceil(first), np.floor(second) + 1
+                column = np.floor(low + (high - low) * level)
+            else:
+                column = first + (second - first) * level
+            # Where there is no value, a rule rejects the draw.
+            draws.overrides.update(dict.fromkeys(unknown.params, np.nan_to_num(column)))
 
     def _numbers(self, pair: tuple[Expr, Expr] | None) -> tuple[float, float] | None:
         return pair and (float(self._design.values(pair[0])), float(self._design.values(pair[1])))
@@ -138,7 +159,11 @@ class Priors:
 
     def _find_tallies(self, alternatives: Iterable[Chances]) -> list[_Tally]:
         """Alternatives of one choice that have the same number of trials were counted in the same trials."""
-        tally_of = {u: _Tally([u], [u.observed[0]], u.observed[1]) for u in self.unknowns if u.observed}
+        tally_of = {
+            u: _Tally([u], [u.observed[0]], u.observed[1])
+            for u in self.unknowns
+            if u.observed and not u.is_dependent
+        }
         for chances in alternatives:
             members = [
                 found for expr in chances.given if (found := self._unknown_behind(expr)) in tally_of and found
@@ -178,13 +203,24 @@ class Priors:
         if ranged:
             # Giving one of them the remainder, and keeping the draws where it fits, is uniform over all that do.
             widest = max(ranged, key=lambda unknown: np.ptp(unknown.bounds or 0))
-            (low, high), remainder = widest.bounds or (0, 0), columns(widest.params[0]) - excess
+            low, high = map(columns, widest.params[0].bounds or ())
+            remainder = columns(widest.params[0]) - excess
             draws.possible &= (low <= remainder) & (remainder <= high)
             return dict.fromkeys(widest.params, remainder)
         names = [self._of[part].name for part in parts_first(drawn, operands_of) if part in self._of]
         draws.notes.append(f"the draws of {listed(names)} are scaled so that their alternatives sum to 1")
         total = sum(map(columns, drawn))
         return {self._origin(expr): columns(expr) / total for expr in drawn}
+
+
+def _made_of(expr: Expr) -> tuple[Expr, ...]:
+    return (*operands_of(expr), *(expr.bounds or ())) if isinstance(expr, Param) else operands_of(expr)
+
+
+def _ends_in_order(param: Param) -> rules.Rule:
+    width = Apply("-", tuple(reversed(param.bounds or ())), param.span)
+    what = f"the range of `{param.name}` ends below its start"
+    return rules.Rule(width, rules.IN_ORDER, param.dimension, what, param.span)
 
 
 def _exact_at(overrides: Mapping[Expr, Any], index: int) -> Values:

@@ -43,6 +43,30 @@ def test_a_range_is_uniform():
     assert abs(chance.probability - 0.75) < 1.5 * chance.error < 0.02
 
 
+def test_bounds_follow_the_draws_that_they_are_made_of():
+    run = "scenario m { step x fails F: q } failure F param p = 0.2 in [0.1, 0.3]"
+    for value in ("p", "0.2"):
+        result = study(f"{run} param q = {value} in [0.999 * p, 1.001 * p]", "failure", "q / p")
+        assert_ends(result.results[0], [0.105, 0.295])
+        assert_ends(result.results[1], [0.99905, 1.00095])
+        assert not result.notes
+
+
+def test_counts_follow_the_draws_that_they_are_made_of():
+    text = "failure F param k = 1 in [1, 2] param p = 1000 * k of 10_000 scenario m { step x fails F: p }"
+    ends = [beta.ppf(0.05, 1000.5, 9000.5), beta.ppf(0.95, 2000.5, 8000.5)]
+    assert_ends(study(text, "failure").results[0], ends)
+
+
+def test_bounds_that_cross_make_a_draw_invalid():
+    text = (
+        "failure F param low = 0.1 in [0, 0.4] param q = 0.2 in [low, 0.3] scenario m { step x fails F: q }"
+    )
+    result = study(text, "failure")
+    assert result.results[0].mean == approx(0.225, rel=0.01)
+    assert result.notes[0].startswith("25% of the draws") and "ends below its start" in result.notes[0]
+
+
 def test_a_range_of_retries_gives_whole_numbers():
     found = study("failure F param n = 1 in [0, 2] scenario m { retry n { step x fails F: 0.5 } }", "failure")
     assert (found.results[0].low, found.results[0].high) == (0.125, 0.5)
