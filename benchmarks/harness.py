@@ -1,16 +1,22 @@
 """Timing whole processes, and the rows that a benchmark reports."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
 RELC = [sys.executable, "-m", "relc"]
+# A child's peak memory starts at its parent's, so the parent must be a small process.
+_LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print("", time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=sys.stderr)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
 
 
 class Timing(NamedTuple):
@@ -41,16 +47,11 @@ def describe(timing: Timing) -> str:
 
 
 def _run_once(command: list[str], accept: Sequence[int]) -> Timing:
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        started = time.perf_counter()
-        process = subprocess.Popen(command, stdout=output, stderr=errors)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        process.returncode = os.waitstatus_to_exitcode(status)
+    with tempfile.TemporaryFile("w+") as output:
+        launched = [sys.executable, "-S", "-c", _LAUNCHER, *command]
+        done = subprocess.run(launched, stdout=output, stderr=subprocess.PIPE, text=True, check=False)
+        if done.returncode not in accept:
+            raise RuntimeError(f"{' '.join(command)} exited with {done.returncode}:\n{done.stderr[-2000:]}")
+        seconds, cpu_seconds, kilobytes = map(float, done.stderr.split()[-3:])
         output.seek(0)
-        errors.seek(0)
-        if process.returncode not in accept:
-            raise RuntimeError(
-                f"{' '.join(command)} exited with {process.returncode}:\n{errors.read()[-2000:]}"
-            )
-        return Timing(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, output.read())
+        return Timing(seconds, cpu_seconds, kilobytes / 1024, output.read())

@@ -48,6 +48,6 @@ def show(value: float | Fraction, dimension: float | Fraction = 0, digits: int =
         name, size = fitting_unit(float(value))
         return f"{show_number(float(value) / size, digits)} {name}"
     if dimension == -1:
-        name, size = ("h", 3_600.0) if 0 < abs(value) < 1e-4 else ("s", 1.0)
+        name, size = ("h", 3_600.0) if 0 < abs(float(value)) < 1e-4 else ("s", 1.0)
         return f"{show_number(float(value) * size, digits)}/{name}"
     return show_number(value, digits) + (f" s^{float(dimension):g}" if dimension else "")

@@ -77,7 +77,7 @@ class _Differences:
             )
         near = up or down
         far = near and self._slope(sources, 2 * step if up else -2 * step)
-        if near and far:
+        if near and far and not _is_steep(near, far):
             return Effect(
                 2 * near.value - far.value, abs(near.value - far.value) + 2 * near.error + far.error
             )
@@ -110,6 +110,11 @@ class _Differences:
         if not change:
             return Effect(0.0, 0.0)
         return Effect(float(change / step), (after.error + before.error) / abs(float(step)))
+
+
+def _is_steep(near: Effect, far: Effect) -> bool:
+    """Whether the slope grows without end towards the edge, as a root's does at 0: by √2 for half the step."""
+    return abs(near.value) - near.error > 1.3 * (abs(far.value) + far.error)
 
 
 class OutOfRange(Exception):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from itertools import pairwise
 from typing import Literal
 
 from relc.diagnostics import LimitError, ModelError, Refusal, RelcError, error
@@ -228,6 +229,11 @@ class _Problem:
         notes = [*self.measured[best.value].notes]
         if not self._is_used:
             notes.append(f"`{self._name}` has no effect, since no run uses it")
+        if bound in (None, "any") and self._is_used and not _is_monotonic(trials):
+            notes.append(
+                f"the query both rises and falls with `{self._name}`, so a narrow range between the {len(trials)}"
+                " values that were tried may have been missed; `--between` looks closer"
+            )
         if best.error and bound in ("at least", "at most"):
             notes.append("the value meets the target even if the whole error counts against it")
         if bound in (None, "any") and self.refusals:
@@ -266,6 +272,16 @@ class _Problem:
         values = self._values(value)
         violations = (rule.violation(values) for rule in (*self._model.design.rules, *self._target.rules))
         return next((found.message for found in violations if found), None)
+
+
+def _is_monotonic(trials: list[Trial]) -> bool:
+    noise = 1e-12 * max(abs(trial.margin) for trial in trials)
+    rises = {
+        after.margin > before.margin
+        for before, after in pairwise(trials)
+        if abs(after.margin - before.margin) > noise + before.error + after.error
+    }
+    return len(rises) < 2
 
 
 def _is_continuous(crossing: Crossing, measured: Result) -> bool:

@@ -201,3 +201,9 @@ def test_command(run):
 def test_bad_queries(run, flags):
     done = run("rank", "cheung.rel", *flags)
     assert (done.code, done.out) == (2, "")
+
+
+def test_a_deviation_of_zero_has_no_derivative_by_what_would_spread_it():
+    model = relc.loads("param p = 0 param t = 1 s scenario m { step x takes t  if p { step y takes 1 s } }")
+    found = {parameter.name: parameter.derivative for parameter in relc.rank(model, "stdev(time)").parameters}
+    assert found == {"p": None, "t": 0}

@@ -132,3 +132,9 @@ def test_bad_usage(run, flags):
 
 def test_a_bare_zero_may_be_a_duration():
     assert solved("t", "time <= 1 s", "param t = 0 scenario m { loop 4 { step x takes t } }").text == "250 ms"
+
+
+def test_a_query_that_rises_and_falls_warns_of_what_may_be_missed():
+    model = relc.loads("failure F param p = 0.5 scenario m { step x fails F: 4 * p * (1 - p) * 0.9 }")
+    assert "both rises and falls" in relc.solve(model, "p", "failure >= 0.95").notes[0]
+    assert not relc.solve(model, "p", "failure >= 0.95", between=(0, 0.5)).notes

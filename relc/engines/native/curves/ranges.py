@@ -106,7 +106,8 @@ class RangeClock(Clock):
             raise UnknownRanges
         if not staying.highs.any():
             return self._single(0.0, 0.0, 1.0 / leaving)
-        rounds, power = self.one, staying
+        rounds: Ranges = self.one
+        power = staying
         for _ in range(_DOUBLINGS):
             rounds, power = rounds + rounds * power, power * power
         return rounds + power * self._single(0.0, math.inf, 1.0 / leaving)
