@@ -18,19 +18,19 @@ if TYPE_CHECKING:
     from relc.model.results import Requirement as Requirement
     from relc.model.results import Result as Result
     from relc.report import build_report as build_report
-    from relc.studies.campaign_results import CampaignResult as CampaignResult
-    from relc.studies.campaign_results import CampaignSweep as CampaignSweep
     from relc.studies.campaigns import grow as grow
     from relc.studies.campaigns import grow_sweep as grow_sweep
     from relc.studies.comparison import compare as compare
     from relc.studies.credibility import uncertainty as uncertainty
     from relc.studies.ranking import rank as rank
     from relc.studies.release import release as release
-    from relc.studies.results import Comparison as Comparison
-    from relc.studies.results import Ranking as Ranking
-    from relc.studies.results import Solution as Solution
-    from relc.studies.results import Sweep as Sweep
-    from relc.studies.results import Uncertainty as Uncertainty
+    from relc.studies.results.compare import Comparison as Comparison
+    from relc.studies.results.grow import CampaignResult as CampaignResult
+    from relc.studies.results.grow import CampaignSweep as CampaignSweep
+    from relc.studies.results.rank import Ranking as Ranking
+    from relc.studies.results.solve import Solution as Solution
+    from relc.studies.results.sweep import Sweep as Sweep
+    from relc.studies.results.uncertainty import Uncertainty as Uncertainty
     from relc.studies.solving import solve as solve
     from relc.studies.sweeps import sweep as sweep
     from relc.syntax.formatter import format_file as format_file
@@ -46,13 +46,17 @@ _EXPORTS = {
     "relc.model": ("Model", "load", "loads"),
     "relc.model.results": ("Check", "Requirement", "Result"),
     "relc.report": ("build_report",),
-    "relc.studies.campaign_results": ("CampaignResult", "CampaignSweep"),
+    "relc.studies.results.grow": ("CampaignResult", "CampaignSweep"),
     "relc.studies.campaigns": ("grow", "grow_sweep"),
     "relc.studies.comparison": ("compare",),
     "relc.studies.credibility": ("uncertainty",),
     "relc.studies.ranking": ("rank",),
     "relc.studies.release": ("release",),
-    "relc.studies.results": ("Comparison", "Ranking", "Solution", "Sweep", "Uncertainty"),
+    "relc.studies.results.compare": ("Comparison",),
+    "relc.studies.results.rank": ("Ranking",),
+    "relc.studies.results.solve": ("Solution",),
+    "relc.studies.results.sweep": ("Sweep",),
+    "relc.studies.results.uncertainty": ("Uncertainty",),
     "relc.studies.solving": ("solve",),
     "relc.studies.sweeps": ("sweep",),
     "relc.syntax.formatter": ("format_file", "format_text"),

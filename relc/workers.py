@@ -75,14 +75,16 @@ def cores() -> int:
 def _pool_for(
     work: Callable[[Any], Any], size: int, scheduler: str | None, threads: bool
 ) -> AbstractContextManager[_Pool]:
-    from multiprocessing import current_process
-
     if scheduler is not None:
         return _cluster(work, scheduler)
     # Compiled code does not notice Ctrl-C, so even a lone chunk of it stays off the main thread.
     if threads:
         return _threads(work, size)
-    return _here(work) if size == 1 or current_process().daemon else _processes(work, size)
+    if size == 1:
+        return _here(work)
+    from multiprocessing import current_process
+
+    return _here(work) if current_process().daemon else _processes(work, size)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import io
 import sys
 from typing import NamedTuple
 
-from relc.cli.main import main
+from relc.cli.main import run
 
 
 class Ran(NamedTuple):
@@ -20,8 +20,7 @@ def run_relc(*arguments, stdin=b""):
     sys.argv, sys.stdin = ["relc", *map(str, arguments)], streams[0]
     try:
         with contextlib.redirect_stdout(streams[1]), contextlib.redirect_stderr(streams[2]):
-            main()
-    except SystemExit as stop:
-        return Ran(stop.code, *(stream.buffer.getvalue().decode() for stream in streams[1:]))
+            code = run()
+        return Ran(code, *(stream.buffer.getvalue().decode() for stream in streams[1:]))
     finally:
         sys.argv, sys.stdin = before

@@ -1,7 +1,10 @@
 """The `relc` program: finds the command, and turns every way of stopping into a message and an exit code."""
 
+import atexit
+import gc
 import os
 import sys
+from contextlib import suppress
 from importlib import import_module
 from typing import NoReturn
 
@@ -65,6 +68,20 @@ def program() -> None:
 def main() -> NoReturn:
     # relc's matrices are small, and BLAS threads that wait for a busy core can make them ten times slower.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # Imports and models make many objects, and next to no cycles of garbage.
+    # Handlers run last to first, so this one ends the program after those of the libraries. It spares Python the
+    # freeing of every object, which takes a tenth of a command's time.
+    codes = [_BUG]
+    atexit.register(lambda: _stop_at_once(codes[-1]))
+    codes.append(run())
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    sys.exit(codes[-1])
+
+
+def run() -> int:
+    """Run the command that `sys.argv` names, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
@@ -75,9 +92,11 @@ def main() -> NoReturn:
         code = 2
     except (KeyboardInterrupt, click.Abort):
         _stop_at_once(_INTERRUPTED)
+    except SystemExit as stop:
+        code = stop.code
     except Exception as problem:
         code = _explain(problem)
-    sys.exit(code if isinstance(code, int) else 0)
+    return code if isinstance(code, int) else 0
 
 
 def _explain(problem: Exception) -> int:

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 
+_loaded: list[Model] = []
+"""The model stays until the program ends, since it takes a while to free a large one."""
+
 format_option = click.option(
     "--format",
     "output_format",
@@ -90,6 +93,7 @@ def load_model(
             )
         else:
             model = load(file, variant, params, scenario)
-        gc.freeze()  # The model lives until the program ends, so the collector need never look at it.
+        _loaded[:] = [model]
+        gc.freeze()  # Nor need the collector ever look at it.
     show_diagnostics(found for found in model.warnings if found.code != unwarned)
     return model

@@ -4,12 +4,12 @@ derivative and a PRISM constant. Durations are in seconds. Equal expressions are
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, TypeVar
 
 from relc.diagnostics import Span
 from relc.ir.measures import Measure
+from relc.ir.records import by_identity
 
 Dimension = int | Fraction
 """The power of time: 0 for a plain number, 1 for a duration, -1 for a rate."""
@@ -17,12 +17,12 @@ Dimension = int | Fraction
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Const:
     value: Fraction
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Literal:
     """A probability or failure rate written as a number. Each instance has its own, so that it can be ranked."""
 
@@ -32,7 +32,7 @@ class Literal:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Param:
     """A numeric parameter. Several may share a name, if a scenario's `with` changes what their default sees."""
 
@@ -46,11 +46,8 @@ class Param:
     """k and n, if the value is `k of n`."""
     bounds: tuple[Expr, Expr] | None = None
 
-    def __repr__(self) -> str:
-        return f"Param({self.name})"
 
-
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Apply:
     """`+`, `min` and `max` take two or more operands; `- * / ^` and the comparisons two;
     `neg exp log sqrt floor ceil` one."""
@@ -58,9 +55,6 @@ class Apply:
     operator: str
     operands: tuple[Expr, ...]
     span: Span
-
-    def __repr__(self) -> str:
-        return f"Apply({self.operator})"
 
 
 Expr = Const | Literal | Param | Apply | Measure

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from relc.diagnostics import Span
 from relc.ir.expressions import Chances, Expr, Param, parts_first
 from relc.ir.laws import CountLaw, Law, TimeLaw
+from relc.ir.records import by_identity
 
 OK = 0
 END = -1
@@ -24,7 +25,7 @@ LEAVE = -2
 """As a route's target: finish with the part's real outcome."""
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Site:
     """A step, `raise` or `vote` of one instance. It is one object whatever the arguments and the scenario,
     so this is what a `persistent` failure breaks. Two steps of one service may have the same name."""
@@ -43,7 +44,7 @@ class Site:
         return self.instance is not None and f"{self.instance}.".startswith(f"{subject}.")
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Resource:
     """A scenario's `with` can change the numbers, so two scenarios may have two objects of one name."""
 
@@ -63,7 +64,7 @@ class Resource:
         return self.mttf is not None or self.down_at_start is not None
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Growth:
     """One `growth` clause of one instance. Its clock counts the steps' time at speed 1."""
 
@@ -89,7 +90,7 @@ class Hazard(NamedTuple):
     """The model that this rate comes from; `value` is then its `rate`."""
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Step:
     site: Site
     time: TimeLaw | None
@@ -107,14 +108,14 @@ class Step:
         return Chances(tuple([fault.value for fault in self.faults]), has_rest=True)
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Raise:
     site: Site
     outcome: int
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Sequence:
     """May be empty."""
 
@@ -122,7 +123,7 @@ class Sequence:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Choice:
     """`if` and `branch`: one arm for each of the chances, the rest included."""
 
@@ -131,7 +132,7 @@ class Choice:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Loop:
     rounds: CountLaw
     body: Node
@@ -155,7 +156,7 @@ class Part(NamedTuple):
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Flow:
     """`flow`, and `try` with its detection folded into the routes. It starts in the first part.
     Parts that no run reaches may form a closed cycle; those that a run can reach do not."""
@@ -165,7 +166,7 @@ class Flow:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Retry:
     """The attempt's targets are 0, to run it again, and `LEAVE`. The last attempt leaves whatever happens."""
 
@@ -178,7 +179,7 @@ class Retry:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Parallel:
     """May have no branches."""
 
@@ -192,7 +193,7 @@ class Version(NamedTuple):
     """For each failure type the chance of no output, with the defaults filled in; 0 for the others."""
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Vote:
     site: Site
     versions: tuple[Version, ...]
@@ -205,7 +206,7 @@ class Vote:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Use:
     """A use of this one resource. The uses of its parents are nodes of their own around it."""
 
@@ -214,7 +215,7 @@ class Use:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, slots=True, repr=False)
+@by_identity
 class Service:
     """A service of an instance with one set of arguments, or a scenario. A reference to it is a call."""
 

@@ -1,49 +1,49 @@
 """Distributions of times and counts. A count with a fraction is a mean: 2.25 is 3 one time in four, else 2."""
 
-from dataclasses import dataclass
 from fractions import Fraction
 
 from relc.ir.expressions import Chances, Expr
+from relc.ir.records import by_identity, by_value
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Fixed:
     value: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Table:
     values: tuple[Expr, ...]
     chances: Chances
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Exponential:
     mean: Expr
     """May be 0, as may the means of the other laws: the time or count is then always 0."""
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Uniform:
     low: Expr
     high: Expr
     """May equal `low`."""
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Gamma:
     mean: Expr
     shape: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Lognormal:
     median: Expr
     sigma: Expr
     """May be 0."""
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Normal:
     """Given that it is positive; `mean` and `sd` are those before the cut. Neither is negative."""
 
@@ -51,7 +51,7 @@ class Normal:
     sd: Expr
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@by_identity
 class Samples:
     """Each of `values`, times `unit`, is equally likely."""
 
@@ -60,14 +60,14 @@ class Samples:
     unit: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Geometric:
     """On 0, 1, 2, …"""
 
     mean: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Poisson:
     mean: Expr
 
@@ -83,4 +83,4 @@ def parameters_of(law: Law) -> tuple[Expr, ...]:
         return (*law.values, *law.chances.given)
     if isinstance(law, Samples):
         return (law.unit,)
-    return tuple(getattr(law, field) for field in law.__slots__)
+    return tuple(getattr(law, field) for field in law.__match_args__)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
+
+from relc.ir.records import by_value
 
 if TYPE_CHECKING:
     from relc.ir.expressions import Expr
@@ -12,7 +13,7 @@ Kind = Literal["reliability", "failure", "blame", "time", "usage", "used", "busy
 Statistic = Literal["mean", "stdev", "quantile", "<=", "<", ">", ">="]
 
 
-@dataclass(frozen=True, slots=True)
+@by_value
 class Measure:
     kind: Kind
     subject: str | None = None

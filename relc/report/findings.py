@@ -16,11 +16,13 @@ from relc.model import Model, checking
 from relc.model.results import Check, Result
 from relc.report.charts import Chart, panels
 from relc.report.times import Curves, Usage, curves, spread, usages
-from relc.studies.campaign_results import CampaignResult
 from relc.studies.comparison import compare
 from relc.studies.credibility import uncertainty
 from relc.studies.ranking import rank
-from relc.studies.results import Comparison, Ranking, Uncertainty
+from relc.studies.results.compare import Comparison
+from relc.studies.results.grow import CampaignResult
+from relc.studies.results.rank import Ranking
+from relc.studies.results.uncertainty import Uncertainty
 
 _MOST_DRAWN_CAMPAIGNS = 6
 

@@ -20,7 +20,8 @@ from relc.ir.design import Design
 from relc.ir.graph import Campaign
 from relc.model import Model
 from relc.studies.axes import Axis, Range, read_axes
-from relc.studies.campaign_results import (
+from relc.studies.release_rates import Release
+from relc.studies.results.grow import (
     BacklogSoFar,
     CampaignPoint,
     CampaignResult,
@@ -29,7 +30,6 @@ from relc.studies.campaign_results import (
     InstanceResult,
     TeamResult,
 )
-from relc.studies.release_rates import Release
 
 
 def grow(

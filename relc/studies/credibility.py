@@ -24,7 +24,7 @@ from relc.model.results import Check, Result
 from relc.studies.batches import Answered, Questions, joined, needing_curves
 from relc.studies.priors import Priors, Unknown
 from relc.studies.problems import cause, placed
-from relc.studies.results import (
+from relc.studies.results.uncertainty import (
     CredibleInterval,
     RequirementChance,
     UncertainParameter,

@@ -23,7 +23,8 @@ from relc.model.results import Result
 from relc.studies.batches import Questions
 from relc.studies.differences import Effect, differences
 from relc.studies.inputs import Inputs, Source
-from relc.studies.results import ParameterKind, RankedParameter
+from relc.studies.results import ParameterKind
+from relc.studies.results.rank import RankedParameter
 
 _KINDS: tuple[ParameterKind, ...] = ("count", "probability", "other")
 """Parameters that share a name have the first of their kinds."""

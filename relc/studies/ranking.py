@@ -14,7 +14,7 @@ from relc.ir.design import Design
 from relc.ir.measures import FAILURE
 from relc.model import Model, checking
 from relc.studies.effects import ranked_parameters
-from relc.studies.results import RankedPart, Ranking
+from relc.studies.results.rank import RankedPart, Ranking
 
 _ROUNDING = 1e-13
 """A gain is a difference of two failure probabilities; a smaller share of them than this is noise."""

@@ -18,7 +18,7 @@ from relc.ir.graph import Growth, Step
 from relc.ir.lowering.equipment import judge_rate
 from relc.ir.values import Values
 from relc.model import checking
-from relc.studies.campaign_results import (
+from relc.studies.results.grow import (
     GrowthAtRelease,
 )
 

@@ -19,7 +19,7 @@ from relc.model.results import Result
 from relc.studies.axes import PLAIN_ZERO, read_axis, read_value, value_text, values_at
 from relc.studies.inputs import Inputs
 from relc.studies.problems import cause, placed
-from relc.studies.results import Solution
+from relc.studies.results.solve import Solution
 from relc.studies.search import Crossing, Search, Trial, edge
 
 _Bound = Literal["at least", "at most", "exactly", "any"]

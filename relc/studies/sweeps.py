@@ -19,7 +19,7 @@ from relc.studies.axes import Axis, Range, first_settings, point_text, read_axes
 from relc.studies.batches import Answered, Questions, joined, sized_columns
 from relc.studies.inputs import Inputs
 from relc.studies.problems import cause, check_tolerance, placed
-from relc.studies.results import Sweep, SweptParameter, SweptQuery
+from relc.studies.results.sweep import Sweep, SweptParameter, SweptQuery
 from relc.workers import run_chunks
 
 

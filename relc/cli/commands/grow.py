@@ -9,7 +9,7 @@ from relc.cli import options
 
 if TYPE_CHECKING:
     from relc.model import Model
-    from relc.studies.campaign_results import CampaignResult, CampaignSweep
+    from relc.studies.results.grow import CampaignResult, CampaignSweep
 
 _TOTALS = ("detected", "detected_error", "repaired", "repaired_error", "reliability", "reliability_error")
 _OF_TEAMS = ("utilization", "utilization_error", "backlog", "backlog_error")

@@ -9,7 +9,7 @@ from relc.cli import options
 
 if TYPE_CHECKING:
     from relc.model import Model
-    from relc.studies.results import Solution
+    from relc.studies.results.solve import Solution
 
 
 @click.command("solve")

@@ -8,7 +8,7 @@ import click
 from relc.cli import options
 
 if TYPE_CHECKING:
-    from relc.studies.results import Sweep
+    from relc.studies.results.sweep import Sweep
 
 _MOST_ROWS_BESIDE_A_PLOT = 50
 

@@ -8,7 +8,7 @@ from relc.cli import options
 
 if TYPE_CHECKING:
     from relc.model import Model
-    from relc.studies.results import Uncertainty
+    from relc.studies.results.uncertainty import Uncertainty
 
 _TOP = 8
 

@@ -35,7 +35,7 @@ class Builder:
 
     def shared(self, made: Made) -> Made:
         """The first object that was made with the same fields."""
-        fields: list[Any] = [getattr(made, field) for field in made.__slots__]  # type: ignore[attr-defined]
+        fields: list[Any] = [getattr(made, field) for field in made.__match_args__]  # type: ignore[attr-defined]
         key: tuple[Any, ...] = (type(made), *fields)
         first: Made = self._made.setdefault(key, made)
         return first

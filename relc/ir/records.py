@@ -1,0 +1,35 @@
+"""Decorators for the graph's classes.
+
+mypy holds these classes frozen. At run time they are not, since `frozen=True` doubles the time to define each of them,
+at every start, and to make each object.
+"""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any, TypeVar, dataclass_transform
+
+Record = TypeVar("Record")
+
+
+@dataclass_transform(eq_default=False, frozen_default=True)
+def by_identity(cls: type[Record]) -> type[Record]:
+    """Equal only to itself. It prints without its parts, which may be thousands deep."""
+    made: Any = _defined(cls)
+    made.__repr__ = lambda self: f"{cls.__name__}({getattr(self, 'name', '')})"
+    return made  # type: ignore[no-any-return]
+
+
+@dataclass_transform(frozen_default=True)
+def by_value(cls: type[Record]) -> type[Record]:
+    """Equal to one of the same class with equal fields."""
+    made: Any = _defined(cls)
+    fields = attrgetter("__class__", *made.__slots__)
+    made.__eq__ = lambda self, other: type(other) is made and fields(self) == fields(other)
+    made.__hash__ = lambda self: hash(fields(self))
+    made.__repr__ = lambda self: f"{cls.__name__}{fields(self)[1:]}"
+    return made  # type: ignore[no-any-return]
+
+
+def _defined(cls: type[Record]) -> type[Record]:
+    cls.__doc__ = cls.__doc__ or cls.__name__  # Or `dataclass` would work one out from the signature.
+    return dataclass(cls, eq=False, repr=False, slots=True)

@@ -1,0 +1,53 @@
+"""What `rank` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from relc.ir.expressions import Dimension
+from relc.model.results import Result
+from relc.studies.results import ParameterKind
+
+
+@dataclass(frozen=True)
+class RankedParameter:
+    """A parameter, or a probability or failure rate that is written as a number."""
+
+    name: str
+    value: float
+    derivative: float | None
+    """Of the query. For a count, the effect of one more. None where there is no finite one."""
+    error: float
+    kind: ParameterKind
+    dimension: Dimension
+    is_literal: bool
+    place: str
+    """`file:line:column` of the value."""
+
+
+@dataclass(frozen=True)
+class RankedPart:
+    """An instance, a step, a `raise`, a `vote` or a resource."""
+
+    name: str
+    blame: float
+    """The probability that a run ends in a failure that began here."""
+    gain: float | None
+    """The reliability gained if this never failed. None if a run would then never end."""
+    error: float
+    """Covers both numbers."""
+
+
+@dataclass(frozen=True)
+class Ranking:
+    result: Result
+    """The query that the derivatives are of."""
+    failure: float
+    """What the blames of the steps and resources sum to."""
+    parameters: tuple[RankedParameter, ...]
+    """Probabilities, then counts, then the others; in each kind the strongest first."""
+    instances: tuple[RankedPart, ...]
+    """The greatest gain first, as for steps and resources."""
+    steps: tuple[RankedPart, ...]
+    resources: tuple[RankedPart, ...]
+    notes: tuple[str, ...]
