@@ -1,9 +1,12 @@
 """`python -m benchmarks [--quick] [TOPIC]…` prints each benchmark beside its peer, as a Markdown table."""
 
 import argparse
+import compileall
 import sys
 from importlib import import_module
 from pathlib import Path
+
+from benchmarks.harness import ROOT
 
 topics = sorted(
     path.stem for path in Path(__file__).parent.glob("*.py") if "\ndef run(" in path.read_text("utf-8")
@@ -15,6 +18,7 @@ arguments = parser.parse_args()
 if unknown := set(arguments.topics) - set(topics):
     parser.error(f"no such topic: {', '.join(sorted(unknown))}")
 
+compileall.compile_dir(ROOT / "relc", quiet=2)  # As an installer does, and as the peers were.
 print("| work | relc | beside | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |")
 all_met = True
 for topic in arguments.topics or topics:

@@ -39,7 +39,15 @@ class Row(NamedTuple):
 
 def timed_process(command: Sequence[object], repeats: int = 1, accept: Sequence[int] = (0,)) -> Timing:
     """The fastest of `repeats` runs."""
-    return min(_run_once([str(part) for part in command], accept) for _ in range(repeats))
+    return timed_in_turn([command], repeats, accept)[0]
+
+
+def timed_in_turn(
+    commands: Sequence[Sequence[object]], repeats: int, accept: Sequence[int] = (0,)
+) -> list[Timing]:
+    """The fastest run of each. They take turns, so that a slow spell of the machine hits all alike."""
+    rounds = [[_run_once([*map(str, command)], accept) for command in commands] for _ in range(repeats)]
+    return [min(timings) for timings in zip(*rounds, strict=True)]
 
 
 def describe(timing: Timing) -> str:

@@ -1,13 +1,12 @@
 """How quickly relc starts, and how its cost grows with the size of a model."""
 
-import compileall
 import json
 import math
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_process
+from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_in_turn, timed_process
 
 FAILURE = 1e-6
 
@@ -43,15 +42,13 @@ def _check_components(count: int, repeats: int) -> Timing:
 
 
 def run(quick: bool) -> list[Row]:
-    compileall.compile_dir(ROOT / "relc", quiet=2)  # As an installer does, and as numpy's was.
     repeats = 1 if quick else 9
-    numpy = timed_process([sys.executable, "-c", "import numpy"], repeats)
     rows = []
     for work, arguments, most in (
         ("`relc check examples/reporting.rel`", ["check", ROOT / "examples/reporting.rel"], 3),
         ("`relc --help`", ["--help"], 1),
     ):
-        timing = timed_process([*RELC, *arguments], repeats)
+        timing, numpy = timed_in_turn([[*RELC, *arguments], [sys.executable, "-c", "import numpy"]], repeats)
         ratio, peer = timing.seconds / numpy.seconds, f"`import numpy`: {describe(numpy)}"
         rows.append(Row(work, describe(timing), peer, f"{ratio:.2f}", f"at most {most}", ratio <= most))
 

@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_process
+from benchmarks.harness import RELC, ROOT, Row, Timing, describe, timed_in_turn, timed_process
 from relc.targets.commands import by_key
 
 PEER = [sys.executable, "-P", Path(__file__).with_name("storm_runs.py")]
@@ -55,7 +55,7 @@ label "failed" = done=-2;
 
 def run(quick: bool) -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
-        folder, repeats = Path(name), 1 if quick else 3
+        folder, repeats = Path(name), 1 if quick else 5
         rows = [_layers(folder, 16 if quick else 20, repeats)]
         for shape in ("banded", "random"):
             rows += _flow(folder, shape, 2_000 if quick else 20_000, repeats)
@@ -77,9 +77,10 @@ def _side_by_side(
     """relc's run, and those of the solvers that agree with it."""
     (folder / "m.rel").write_text(model)
     (folder / "m.pm").write_text(prism)
-    ours = timed_process([*RELC, "check", folder / "m.rel", "-q", "failure", "--format", "json"], repeats)
+    check = [*RELC, "check", folder / "m.rel", "-q", "failure", "--format", "json"]
+    ours, *theirs = timed_in_turn([check, *([*PEER, folder / "m.pm", solver] for solver in solvers)], repeats)
     value = json.loads(ours.output)["results"][0]["value"]
-    runs = {solver: timed_process([*PEER, folder / "m.pm", solver], repeats) for solver in solvers}
+    runs = dict(zip(solvers, theirs, strict=True))
     agreeing = {solver: timing for solver, timing in runs.items() if _agree([value], timing)}
     if not agreeing:
         raise RuntimeError(f"relc says {value}, and Storm {[timing.output for timing in runs.values()]}")
@@ -183,12 +184,12 @@ def _flow(folder: Path, shape: str, size: int, repeats: int) -> Iterator[Row]:
 
 def _sweep(folder: Path, points: int, repeats: int) -> Iterator[Row]:
     vary = ["--vary", f"large=0.01:0.99:{points}", "-q", "failure", "--format", "json"]
-    ours = timed_process([*RELC, "sweep", ROOT / "examples/datacapture.rel", *vary], repeats)
-    rows = json.loads(ours.output)["rows"]
+    sweep = [*RELC, "sweep", ROOT / "examples/datacapture.rel", *vary]
+    rows = json.loads(timed_process(sweep).output)["rows"]
     (folder / "m.pm").write_text(DATACAPTURE)
     for mode, target, least in (("rebuild", "5 times faster", 5), ("parametric", "faster", 1)):
         command = [*PEER, folder / "m.pm", mode, *(row["large"] for row in rows)]
-        theirs = timed_process(command, 1 if mode == "rebuild" else repeats)
+        ours, theirs = timed_in_turn([sweep, command], 1 if mode == "rebuild" else 3 * repeats)
         if not _agree([row["failure"] for row in rows], theirs):
             raise RuntimeError(f"relc and Storm's {mode} mode differ")
         yield _row(f"a sweep of datacapture.rel, {points:,} points", ours, mode, theirs, target, least)
