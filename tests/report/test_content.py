@@ -125,8 +125,12 @@ def test_the_verdict_stands_where_only_the_failure_types_are_too_hard(monkeypatc
     monkeypatch.setattr(limits, "BROKEN_WORK", limits.BROKEN_WORK._replace(most=1000))
     hosts = "".join(f"resource r{n} {{ availability 90% }}\n" for n in range(24))
     uses = " ".join(f"using r{n} {{ }}" for n in range(24))
-    found = sections(f"{hosts} scenario main {{ {uses} }} require reliability > 0.05", tolerance=1e-9)
-    assert "meets its requirement" in found["verdict"] and f"Reliability {0.9**24:.6g}" in found["verdict"]
+    # With one type alone, its probability would be that of any failure, which is easy.
+    model = (
+        f"failure Bug {hosts} scenario main {{ {uses} step last fails Bug: 0.1 }} require reliability > 0.05"
+    )
+    found = sections(model, tolerance=1e-9)
+    assert "meets its requirement" in found["verdict"] and f"Reliability {0.9**25:.6g}" in found["verdict"]
     assert "Not computed" in found["failures"] and "Not computed" in found["ranking"]
 
 
