@@ -2,7 +2,6 @@
 
 import io
 import itertools
-from pathlib import Path
 
 import pytest
 from opentelemetry.sdk.resources import Resource
@@ -12,14 +11,11 @@ from opentelemetry.trace import SpanKind
 
 import relc
 from tests.learn.tracing import service_text
-
-PUBLIC = Path(__file__).parents[3] / "shared" / "outside"
+from tests.public import public_file
 
 
 def public(name):
-    if not (PUBLIC / name).exists():
-        pytest.skip(f"{name} is not at hand")
-    learned = relc.learn_model(PUBLIC / name)
+    learned = relc.learn_model(public_file(name))
     assert relc.loads(learned.text).warnings == ()
     assert relc.format_text(learned.text) == learned.text
     return learned

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 import relc
+from tests.public import public_file
 
 ROOT = Path(__file__).parents[2]
 CASES = json.loads((ROOT / "tests/expected.json").read_text())
-PALLADIO = ROOT.parent / "shared/outside"
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['file']}-{case['variant']}")
@@ -29,12 +29,9 @@ def test_blame_in_cheungs_program():
     assert model.check("blame(c8.run.compute)").value == pytest.approx(0.0385388778, abs=1e-10)
 
 
-@pytest.mark.skipif(
-    not (PALLADIO / "brs.rel").exists(), reason="the Palladio model is not part of the project"
-)
 def test_palladios_stored_results():
-    model = relc.load(PALLADIO / "brs.rel")
-    rows = list(csv.DictReader((PALLADIO / "brs.csv").read_text().splitlines()))
+    model = relc.load(public_file("brs.rel"))
+    rows = list(csv.DictReader(public_file("brs.csv").read_text().splitlines()))
     assert len(rows) == 12
     for row in rows:
         found = model.with_variant(row["variant"]).check("failure").value

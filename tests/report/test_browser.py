@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import relc
+from tests.public import public_file
 from tests.report import models
 
 ROOT = Path(__file__).parents[2]
-BRS = ROOT.parent / "shared/outside/brs.rel"
 LONG = "aVeryLongNameThatSomebodyGenerated" * 6
 MODELS = {
     "shop": lambda: relc.load(ROOT / "examples/shop.rel"),
@@ -24,7 +24,7 @@ MODELS = {
         models.TANGLED.replace("Bad", LONG).replace("front", f"前端{LONG}").replace("spare", f"WWW{LONG}"),
         name=f"{LONG}.rel",
     ),
-    "brs": lambda: relc.load(BRS) if BRS.exists() else pytest.skip("the outside data is absent"),
+    "brs": lambda: relc.load(public_file("brs.rel")),
 }
 SPILLING_TEXT = """() => [...document.querySelectorAll('.shape')].filter(shape => {
   const box = shape.querySelector('rect').getBoundingClientRect();
