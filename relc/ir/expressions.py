@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from relc.diagnostics import Span
 from relc.ir.measures import Measure
-from relc.ir.records import by_identity
+from relc.records import by_identity
 
 Dimension = int | Fraction
 """The power of time: 0 for a plain number, 1 for a duration, -1 for a rate."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from relc.diagnostics import Span
 from relc.ir.expressions import Chances, Expr, Param, parts_first
 from relc.ir.laws import CountLaw, Law, TimeLaw
-from relc.ir.records import by_identity
+from relc.records import by_identity
 
 OK = 0
 END = -1

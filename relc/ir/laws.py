@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 from relc.ir.expressions import Chances, Expr
-from relc.ir.records import by_identity, by_value
+from relc.records import by_identity, by_value
 
 
 @by_value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-from relc.ir.records import by_value
+from relc.records import by_value
 
 if TYPE_CHECKING:
     from relc.ir.expressions import Expr

@@ -1,4 +1,7 @@
-"""The syntax tree: what a file says, before any name is looked up. Every node has its span."""
+"""The syntax tree: what a file says, before any name is looked up. Every node has its span.
+
+All nodes are named tuples. mypy is told so only of the few that code unpacks; see `as_tuple`.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from relc.diagnostics import Source, Span
+from relc.records import as_tuple
 
 
 class Name(NamedTuple):
@@ -14,7 +18,8 @@ class Name(NamedTuple):
     span: Span
 
 
-class Path(NamedTuple):
+@as_tuple
+class Path:
     """Names joined by dots. As an expression it is a parameter, an argument, a unit or a measure."""
 
     names: tuple[Name, ...]
@@ -35,23 +40,27 @@ class Number(NamedTuple):
     span: Span
 
 
-class String(NamedTuple):
+@as_tuple
+class String:
     value: str
     span: Span
 
 
-class Apply(NamedTuple):
+@as_tuple
+class Apply:
     function: Name
     arguments: tuple[Expression, ...]
     span: Span
 
 
-class Negation(NamedTuple):
+@as_tuple
+class Negation:
     operand: Expression
     span: Span
 
 
-class Operation(NamedTuple):
+@as_tuple
+class Operation:
     """Operands of one precedence level, applied from the left; kept flat so that long sums stay shallow."""
 
     operands: tuple[Expression, ...]
@@ -59,7 +68,8 @@ class Operation(NamedTuple):
     span: Span
 
 
-class Table(NamedTuple):
+@as_tuple
+class Table:
     entries: tuple[tuple[Expression, Expression], ...]
     span: Span
 
@@ -67,7 +77,8 @@ class Table(NamedTuple):
 Expression = Number | String | Path | Apply | Negation | Operation | Table
 
 
-class Value(NamedTuple):
+@as_tuple
+class Value:
     """What a parameter is set to: `x`, `x of trials` or `x in [low, high]`."""
 
     expression: Expression
@@ -83,84 +94,98 @@ class Value(NamedTuple):
 # Statements
 
 
-class Block(NamedTuple):
+@as_tuple
+class Block:
     statements: tuple[Statement, ...]
     span: Span
 
 
-class Failure(NamedTuple):
+@as_tuple
+class Failure:
     type: Name
     value: Expression
     persistent: bool
     span: Span
 
 
-class Step(NamedTuple):
+@as_tuple
+class Step:
     name: Name
     time: Expression | None
     failures: tuple[Failure, ...]
     span: Span
 
 
-class Call(NamedTuple):
+@as_tuple
+class Call:
     path: Path
     arguments: tuple[Expression, ...]
     span: Span
 
 
-class Raise(NamedTuple):
+@as_tuple
+class Raise:
     failure: Name
     span: Span
 
 
-class Arm(NamedTuple):
+@as_tuple
+class Arm:
     chance: Expression
     body: Block
 
 
-class If(NamedTuple):
+@as_tuple
+class If:
     arms: tuple[Arm, ...]
     otherwise: Block | None
     span: Span
 
 
-class Branch(NamedTuple):
+@as_tuple
+class Branch:
     arms: tuple[Arm, ...]
     otherwise: Block | None
     span: Span
 
 
-class Loop(NamedTuple):
+@as_tuple
+class Loop:
     rounds: Expression
     body: Block
     span: Span
 
 
-class Parallel(NamedTuple):
+@as_tuple
+class Parallel:
     branches: tuple[Statement, ...]
     span: Span
 
 
-class Using(NamedTuple):
+@as_tuple
+class Using:
     resources: tuple[Name, ...]
     body: Block
     span: Span
 
 
-class Cell(NamedTuple):
+@as_tuple
+class Cell:
     actual: Name
     seen: Name
     chance: Expression
     span: Span
 
 
-class Detect(NamedTuple):
+@as_tuple
+class Detect:
     coverage: Expression | None
     cells: tuple[Cell, ...]
     span: Span
 
 
-class Retry(NamedTuple):
+@as_tuple
+class Retry:
     retries: Expression
     types: tuple[Name, ...]
     delay: Expression | None
@@ -170,7 +195,8 @@ class Retry(NamedTuple):
     span: Span
 
 
-class Attempt(NamedTuple):
+@as_tuple
+class Attempt:
     """The `try` block or one `catch`. Without types, a `catch` lists them all."""
 
     types: tuple[Name, ...]
@@ -179,12 +205,14 @@ class Attempt(NamedTuple):
     span: Span
 
 
-class Try(NamedTuple):
+@as_tuple
+class Try:
     attempts: tuple[Attempt, ...]
     span: Span
 
 
-class Version(NamedTuple):
+@as_tuple
+class Version:
     body: Block
     incomplete: Table | None
     span: Span
@@ -197,7 +225,8 @@ class Clause(NamedTuple):
     value: Expression
 
 
-class Vote(NamedTuple):
+@as_tuple
+class Vote:
     versions: tuple[Version, ...]
     clauses: tuple[Clause, ...]
     span: Span
@@ -210,13 +239,15 @@ class Edge(NamedTuple):
     span: Span
 
 
-class Handler(NamedTuple):
+@as_tuple
+class Handler:
     types: tuple[Name, ...]
     edges: tuple[Edge, ...]
     span: Span
 
 
-class State(NamedTuple):
+@as_tuple
+class State:
     name: Name
     body: Block | None
     edges: tuple[Edge, ...]
@@ -224,7 +255,8 @@ class State(NamedTuple):
     span: Span
 
 
-class Flow(NamedTuple):
+@as_tuple
+class Flow:
     states: tuple[State, ...]
     span: Span
 
@@ -235,48 +267,56 @@ Statement = Block | Step | Call | Raise | If | Branch | Loop | Parallel | Using 
 # Declarations
 
 
-class Import(NamedTuple):
+@as_tuple
+class Import:
     path: String
     span: Span
 
 
-class Failures(NamedTuple):
+@as_tuple
+class Failures:
     names: tuple[Name, ...]
     span: Span
 
 
-class Param(NamedTuple):
+@as_tuple
+class Param:
     name: Name
     value: Value | None
     span: Span
 
 
-class Signature(NamedTuple):
+@as_tuple
+class Signature:
     name: Name
     arguments: tuple[Name, ...]
     span: Span
 
 
-class Interface(NamedTuple):
+@as_tuple
+class Interface:
     name: Name
     services: tuple[Signature, ...]
     span: Span
 
 
-class Port(NamedTuple):
+@as_tuple
+class Port:
     name: Name
     type: Name
     span: Span
 
 
-class Service(NamedTuple):
+@as_tuple
+class Service:
     name: Name
     arguments: tuple[Name, ...]
     body: Block
     span: Span
 
 
-class Growth(NamedTuple):
+@as_tuple
+class Growth:
     failure: Name
     model: Name
     arguments: tuple[Expression, ...]
@@ -284,14 +324,16 @@ class Growth(NamedTuple):
     span: Span
 
 
-class Binding(NamedTuple):
+@as_tuple
+class Binding:
     name: Name
     value: Value
     link: Name | None
     span: Span
 
 
-class Instance(NamedTuple):
+@as_tuple
+class Instance:
     name: Name
     component: Name
     bindings: tuple[Binding, ...]
@@ -299,27 +341,31 @@ class Instance(NamedTuple):
     span: Span
 
 
-class Component(NamedTuple):
+@as_tuple
+class Component:
     name: Name
     provides: tuple[Name, ...]
     members: tuple[Port | Param | Service | Instance | Growth, ...]
     span: Span
 
 
-class Resource(NamedTuple):
+@as_tuple
+class Resource:
     name: Name
     parent: Name | None
     properties: tuple[Clause, ...]
     span: Span
 
 
-class Setting(NamedTuple):
+@as_tuple
+class Setting:
     path: Path
     value: Value
     span: Span
 
 
-class Scenario(NamedTuple):
+@as_tuple
+class Scenario:
     name: Name
     weight: Expression | None
     settings: tuple[Setting, ...]
@@ -327,27 +373,31 @@ class Scenario(NamedTuple):
     span: Span
 
 
-class Variant(NamedTuple):
+@as_tuple
+class Variant:
     name: Name
     changes: tuple[Setting | Instance, ...]
     span: Span
 
 
-class Require(NamedTuple):
+@as_tuple
+class Require:
     query: Expression
     text: str
     """The query as written, on one line and without comments."""
     span: Span
 
 
-class Team(NamedTuple):
+@as_tuple
+class Team:
     name: Name
     instances: tuple[Path, ...]
     rate: Expression
     span: Span
 
 
-class Campaign(NamedTuple):
+@as_tuple
+class Campaign:
     name: Name
     duration: Expression
     teams: tuple[Team, ...]
@@ -360,7 +410,8 @@ Declaration = (
 )  # fmt: skip
 
 
-class File(NamedTuple):
+@as_tuple
+class File:
     source: Source
     declarations: tuple[Declaration, ...]
 

@@ -1,14 +1,26 @@
-"""Decorators for the graph's classes.
+"""Decorators for the classes of the syntax tree and the graph.
 
-mypy holds these classes frozen. At run time they are not, since `frozen=True` doubles the time to define each of them,
-at every start, and to make each object.
+mypy holds these classes frozen. They do without `frozen=True`, which doubles the time to define each of them, at every
+start, and to make each object.
 """
 
+from collections import namedtuple
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, TypeVar, dataclass_transform
 
 Record = TypeVar("Record")
+
+
+@dataclass_transform(frozen_default=True)
+def as_tuple(cls: type[Record]) -> type[Record]:
+    """A named tuple without defaults. Where such types hold one another, `NamedTuple` costs mypy minutes."""
+    define: Any = namedtuple
+    made = define(cls.__name__, list(cls.__annotations__), module=cls.__module__)
+    for name, member in vars(cls).items():
+        if name not in ("__dict__", "__weakref__"):
+            setattr(made, name, member)
+    return made  # type: ignore[no-any-return]
 
 
 @dataclass_transform(eq_default=False, frozen_default=True)
