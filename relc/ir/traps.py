@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import TypeGuard
 
@@ -45,16 +46,16 @@ def _is_flow(node: Node) -> TypeGuard[Flow]:
 
 def _is_always_left(flow: Flow, values: Values) -> bool:
     """Whether every route leads towards the end. The states' outcomes then do not matter."""
-    open_routes = [set(range(len(part.routes))) for part in flow.parts]
-    leading_to: dict[int, list[tuple[int, int]]] = {}
+    open_routes = [(1 << len(part.routes)) - 1 for part in flow.parts]  # A bit for each.
+    leading_to: dict[int, list[tuple[int, int]]] = defaultdict(list)
     for state, part in enumerate(flow.parts):
         for index, (_, chances, targets) in enumerate(part.routes):
             for target, chance in zip(targets, values.chances(chances), strict=True):
                 if chance:
-                    leading_to.setdefault(max(target, END), []).append((state, index))
+                    leading_to[target if target >= 0 else END].append((state, index))
     leading_out = leading_to.pop(END, [])
     for state, index in leading_out:
-        open_routes[state].discard(index)
+        open_routes[state] &= ~(1 << index)
         if not open_routes[state]:
             leading_out += leading_to.pop(state, [])
     return not any(open_routes)

@@ -20,6 +20,11 @@ class Reference(NamedTuple):
 Named = TypeVar("Named")
 
 
+def refuse_reserved(name: tree.Name, reporter: Reporter) -> None:
+    if name.text in RESERVED:
+        reporter.error("reserved-name", f"`{name.text}` cannot be a name", name.span, "choose another name")
+
+
 class Namespace(dict[str, Named], Generic[Named]):
     """Declarations of one kind. Kinds that share a namespace share `taken`."""
 
@@ -30,9 +35,8 @@ class Namespace(dict[str, Named], Generic[Named]):
 
     def declare(self, name: tree.Name, declaration: Named, reporter: Reporter) -> None:
         text = name.text
-        if text in RESERVED:
-            reporter.error("reserved-name", f"`{text}` cannot be a name", name.span, "choose another name")
-        elif text in UNITS and self.kind in ("parameter", "argument", "instance"):
+        refuse_reserved(name, reporter)
+        if text in UNITS and self.kind in ("parameter", "argument", "instance"):
             message = f"`{text}` is a unit, so no {self.kind} can have this name"
             reporter.error("reserved-name", message, name.span, "choose another name")
         if text in self.taken:

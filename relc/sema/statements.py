@@ -4,7 +4,7 @@ from itertools import chain
 
 from relc import limits
 from relc.diagnostics import Span, listed
-from relc.sema.program import Component, Interface, Namespace
+from relc.sema.program import Component, Interface, Namespace, refuse_reserved
 from relc.sema.scope import Scope
 from relc.syntax import tree
 
@@ -52,7 +52,7 @@ def no_effect(message: str, span: Span, scope: Scope) -> None:
 
 
 def _step(step: tree.Step, scope: Scope) -> None:
-    Namespace[None]("step").declare(step.name, None, scope.reporter)
+    refuse_reserved(step.name, scope.reporter)
     scope.expressions(step.time)
     for failure in step.failures:
         scope.failure(failure.type)
@@ -206,8 +206,8 @@ def _flow(flow: tree.Flow, scope: Scope) -> None:
 def _edges(edges: tuple[tree.Edge, ...], states: Namespace[tree.State], scope: Scope) -> None:
     for edge in edges:
         target = edge.target
-        if target.text in states:
-            scope.refer(target, states[target.text].name)
+        if state := states.get(target.text):
+            scope.refer(target, state.name)
         elif target.text != "end":
             scope.reporter.unknown("state", target.text, target.span, chain(states, ["end"]))
         scope.expressions(edge.chance)

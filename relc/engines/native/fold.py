@@ -147,7 +147,8 @@ class Fold:
         """The weight of going on to each part, and of leaving with each outcome."""
         moves: dict[int, Weight] = {}
         body = self.summaries[part.body]
-        exits, routed = dict(body), list[tuple[int, Weight]]()
+        exits = dict(body)
+        routed: list[tuple[int, Weight]] = []
         for route in part.routes:
             outcomes = [outcome for outcome in route.outcomes if exits.pop(outcome, None) is not None]
             if not outcomes:

@@ -223,7 +223,8 @@ class ServiceBody:
         self.demands.shop.builder.count(len(flow.states), flow.span)
         for state in flow.states:
             name, body = state.name.text, self._block(state.body, state.span)
-            routes, handled = [route((OK,), state.edges, name)], set[int]()
+            routes = [route((OK,), state.edges, name)]
+            handled: set[int] = set()
             for handler in state.handlers:
                 outcomes = tuple(outcome for outcome in self._listed(handler.types) if outcome not in handled)
                 handled.update(outcomes)
